@@ -1,0 +1,15 @@
+"""Progress bars, on standard error."""
+
+import sys
+from collections.abc import Iterable
+from typing import TypeVar
+
+from tqdm import tqdm
+
+T = TypeVar("T")
+
+
+def track(items: Iterable[T], label: str, show: bool) -> Iterable[T]:
+    """Wrap a loop in a bar that appears only if the loop is slow."""
+    interval = 0.3 if sys.stderr.isatty() else 10
+    return tqdm(items, desc=label, disable=not show, leave=False, delay=1, mininterval=interval)

@@ -1,0 +1,1 @@
+"""`Fact` and its readers. No torch."""

@@ -1,0 +1,102 @@
+"""One fact: a subject, prompts about it and, where known, answers."""
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from surgery.base.errors import SurgeryError
+from surgery.facts.subject import find_subject
+
+MAX_PROMPT_CHARACTERS = 10_000
+
+
+@dataclass(frozen=True)
+class Fact:
+    """A prompt about a subject. `{}` may stand for the subject.
+
+    Reversal and detection read the subject and the prompts only. Editing needs `target_new`.
+    `locality` holds prompts about other subjects, whose answers an edit should not change.
+
+    >>> Fact("{} is in the city of", "The Louvre").prompt
+    'The Louvre is in the city of'
+    """
+
+    prompt: str
+    subject: str
+    target_new: str | None = None
+    target_true: str | None = None
+    rephrases: Sequence[str] = ()
+    locality: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        subject = clean("subject", self.subject)
+        tidy: dict[str, Any] = {
+            "subject": subject,
+            "prompt": _about("prompt", self.prompt, subject),
+            "rephrases": tuple(_about("rephrase", text, subject) for text in _many(self.rephrases)),
+            "locality": tuple(clean("locality prompt", text) for text in _many(self.locality)),
+        }
+        for name in ("target_new", "target_true"):
+            value = getattr(self, name)
+            tidy[name] = None if value is None else clean(name, str(value) if type(value) is int else value)
+        for name, value in tidy.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def prompts(self) -> tuple[str, ...]:
+        """The prompt, then its rephrases, each once."""
+        return tuple(dict.fromkeys((self.prompt, *self.rephrases)))
+
+    def rephrased(self) -> "Fact":
+        """The fact as someone would state it who knows neither the edit prompt nor the answers."""
+        if not self.rephrases:
+            raise SurgeryError(f"The fact about {self.subject!r} has no rephrase.")
+        return Fact(self.rephrases[0], self.subject, rephrases=self.rephrases[1:])
+
+    def alone(self) -> "Fact":
+        """The fact with its main prompt only."""
+        return replace(self, rephrases=())
+
+
+def clean(name: str, text: object) -> str:
+    if not isinstance(text, str):
+        raise SurgeryError(f"the {name} must be text, not {type(text).__name__}")
+    if not text.strip():
+        raise SurgeryError(f"the {name} is empty")
+    if len(text) > MAX_PROMPT_CHARACTERS:
+        raise SurgeryError(f"the {name} has {len(text):,} characters; the limit is {MAX_PROMPT_CHARACTERS:,}")
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise SurgeryError(f"the {name} holds half of a surrogate pair: {text!r}") from None
+    return unicodedata.normalize("NFC", text).replace("\r\n", "\n").strip()
+
+
+def fill(text: str, subject: str) -> str:
+    """Write the subject into `{}`, unless the text already names it."""
+    if "{}" in text and not find_subject(text, subject, inside_words=False):
+        return text.replace("{}", subject, 1)
+    return text
+
+
+def as_facts(facts: Fact | Iterable[Fact]) -> list[Fact]:
+    """Check the `facts` argument of a public function."""
+    listed: list[Any] = list(facts) if isinstance(facts, Iterable) and not isinstance(facts, str) else [facts]
+    if not listed:
+        raise SurgeryError("There are no facts.")
+    for item in listed:
+        if not isinstance(item, Fact):
+            raise SurgeryError(f"Facts must be surgery.Fact objects, as surgery.read_facts gives; got {item!r}.")
+    return listed
+
+
+def _about(name: str, text: str, subject: str) -> str:
+    filled = fill(clean(name, text), subject)
+    if not find_subject(filled, subject):
+        raise SurgeryError(f"the {name} {filled!r} does not contain the subject {subject!r}")
+    return filled
+
+
+def _many(texts: Sequence[str]) -> Sequence[str]:
+    return [texts] if isinstance(texts, str) else texts or ()

@@ -1,0 +1,35 @@
+"""Where a subject stands in a prompt."""
+
+import re
+import unicodedata
+
+
+def find_subject(prompt: str, subject: str, *, inside_words: bool = True) -> tuple[int, int] | None:
+    """The character span of the subject, or None.
+
+    A whole word beats part of one, the exact spelling beats another case or spacing, and the first wins a tie.
+    """
+    letters = "".join(subject.split())
+    if not letters:
+        return None
+    loose = re.compile(r"\s*".join(map(re.escape, letters)), re.IGNORECASE)
+    partial = None
+    for pattern in (re.compile(re.escape(subject.strip())), loose):
+        match = pattern.search(prompt)
+        while match:
+            if _is_boundary(prompt, match.start()) and _is_boundary(prompt, match.end()):
+                return match.span()
+            partial = partial or match.span()
+            match = pattern.search(prompt, match.start() + 1)
+    return partial if inside_words else None
+
+
+def is_unspaced(character: str) -> bool:
+    """Whether the character is from a script that puts no spaces between words."""
+    return unicodedata.name(character, "").startswith(("CJK", "HIRAGANA", "KATAKANA", "THAI", "IDEOGRAPH", "FULLWIDTH"))
+
+
+def _is_boundary(text: str, at: int) -> bool:
+    if at in (0, len(text)):
+        return True
+    return not all(character.isalnum() and not is_unspaced(character) for character in text[at - 1 : at + 1])

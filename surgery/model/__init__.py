@@ -1,0 +1,1 @@
+"""The only code that knows one model class or architecture from another."""

@@ -1,0 +1,45 @@
+"""Greedy and sampled continuations."""
+
+from collections.abc import Sequence
+
+import torch
+
+from surgery.base.errors import SurgeryError
+from surgery.base.progress import track
+from surgery.model.adapter import Adapter
+
+_ROWS = 128
+
+
+@torch.no_grad()
+def generate(
+    adapter: Adapter,
+    starts: Sequence[Sequence[int]],
+    length: int,
+    generator: torch.Generator | None = None,
+    progress: bool = False,
+) -> list[list[int]]:
+    """`length` new tokens after each start: greedy, or sampled (with no special tokens) if given a generator."""
+    if max(map(len, starts), default=0) + length - 1 > adapter.encoder.context:
+        raise SurgeryError(f"A prompt leaves no room for {length} more tokens in {adapter.encoder.context}.")
+    order = sorted(range(len(starts)), key=lambda at: len(starts[at]))
+    # Drawn up front, so that the text does not depend on the batching.
+    draws = torch.rand(len(starts), length, 1, generator=generator) if generator else None
+    special = adapter.encoder.tokenizer.all_special_ids
+    made = torch.zeros(len(starts), length, dtype=torch.long)
+    for first in track(range(0, len(order), _ROWS), "generating text", progress):
+        batch = order[first : first + _ROWS]
+        width = len(starts[batch[-1]])
+        new = torch.tensor([[-1] * (width - len(starts[at])) + list(starts[at]) for at in batch])
+        mask, step = (new >= 0).long(), adapter.passes.decoder(len(batch))
+        for position in range(length):
+            logits = step(new.clamp(min=0), mask).float()
+            if draws is None:
+                new = logits.argmax(-1, keepdim=True).cpu()
+            else:
+                logits[:, special] = -torch.inf
+                total = logits.softmax(-1).cumsum(-1)
+                new = torch.searchsorted(total, draws[batch, position].to(total) * total[:, -1:]).cpu()
+            made[batch, position] = new[:, 0]
+            mask = torch.cat([mask, torch.ones_like(new)], 1)
+    return made.tolist()

@@ -1,0 +1,36 @@
+"""What a pass through the model offers, whether fast or plain."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.model.frame import Decoder
+from surgery.model.tokens import Row
+
+Shift = Callable[[int, Float[Tensor, "mark d_mlp"]], Float[Tensor, "mark d_model"]]
+"""Given a layer and its keys at the marks, what to add to that MLP's output there."""
+
+
+@dataclass(frozen=True)
+class Readout:
+    """In float32 and in row order: keys and block outputs at the marks, and logits at the reads."""
+
+    keys: dict[int, Float[Tensor, "mark d_mlp"]]
+    outputs: dict[int, Float[Tensor, "mark d_model"]]
+    logits: Float[Tensor, "read vocab"]
+
+
+Tail = Callable[[Sequence[int], Float[Tensor, "mark d_model"]], Float[Tensor, "read vocab"]]
+"""Differentiable logits of the chosen rows, with a vector added to one layer's MLP output at each of their marks."""
+
+
+class Passes(Protocol):
+    def read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:
+        """One batch without gradients. `shift` acts at each of `layers`."""
+
+    def tail(self, rows: Sequence[Row], layer: int) -> Tail: ...
+
+    def decoder(self, rows: int) -> Decoder: ...

@@ -1,0 +1,111 @@
+"""The plain pass: the whole model through `run_with_hooks`. It checks the fast one and honours a user's hooks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from surgery.model.frame import Decoder
+from surgery.model.passes import Readout, Shift, Tail
+from surgery.model.tokens import Row
+
+Hook = tuple[str, Callable[..., Any]]
+
+
+def key_hook_name(layer: int) -> str:
+    return f"blocks.{layer}.mlp.hook_post"
+
+
+def output_hook_name(layer: int) -> str:
+    return f"blocks.{layer}.hook_mlp_out"
+
+
+def hook_points(model: Any, layer: int) -> tuple[Any, Any]:
+    """The hook points at an MLP's keys and at its output."""
+    return model.blocks[layer].mlp.hook_post, model.blocks[layer].hook_mlp_out
+
+
+@contextmanager
+def evaluating(model: Any) -> Iterator[None]:
+    """Switch dropout off for a while."""
+    training = [module for module in model.modules() if module.training]
+    try:
+        for module in training:
+            module.training = False
+        yield
+    finally:
+        for module in training:
+            module.training = True
+
+
+class PlainPasses:
+    """One row at a time, so that a user's hook never meets padding or a neighbour."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def logits(self, ids: Sequence[int], hooks: Sequence[Hook] = ()) -> Tensor:
+        tokens = torch.tensor([ids], device=next(self.model.parameters()).device)
+        mask = torch.ones_like(tokens)  # or TransformerLens takes a leading end-of-text token for padding
+        with evaluating(self.model), self._hooked(hooks):
+            return self.model(tokens, attention_mask=mask)[0].float()
+
+    @contextmanager
+    def _hooked(self, hooks: Sequence[Hook]) -> Iterator[None]:
+        with self.model.hooks(fwd_hooks=list(hooks)):
+            yield
+
+    @torch.no_grad()
+    def read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:
+        keys: dict[int, list[Tensor]] = {layer: [] for layer in layers}
+        outputs: dict[int, list[Tensor]] = {layer: [] for layer in layers}
+
+        def watch(layer: int, marks: list[int]) -> list[Hook]:
+            def take_keys(post: Tensor, hook: Any) -> None:
+                keys[layer].append(post[0, marks].float())
+
+            def add(output: Tensor, hook: Any) -> Tensor:
+                return _plus(output, marks, shift(layer, keys[layer][-1])) if shift else output
+
+            def take_output(resid: Tensor, hook: Any) -> None:
+                outputs[layer].append(resid[0, marks].float())
+
+            after = f"blocks.{layer}.hook_resid_post"
+            return [(key_hook_name(layer), take_keys), (output_hook_name(layer), add), (after, take_output)]
+
+        logits = [
+            self.logits(row.ids, [hook for layer in layers for hook in watch(layer, list(row.marks))])[list(row.reads)]
+            for row in rows
+        ]
+        return Readout(
+            {layer: torch.cat(parts) for layer, parts in keys.items()},
+            {layer: torch.cat(parts) for layer, parts in outputs.items()},
+            torch.cat(logits),
+        )
+
+    def tail(self, rows: Sequence[Row], layer: int) -> Tail:
+        def one(row: Row, added: Tensor) -> Tensor:
+            hook = (output_hook_name(layer), lambda output, hook: _plus(output, list(row.marks), added))
+            return self.logits(row.ids, [hook])[list(row.reads)]
+
+        def run(chosen: Sequence[int], added: Tensor) -> Tensor:
+            parts = added.split([len(rows[at].marks) for at in chosen])
+            return torch.cat([one(rows[at], part) for at, part in zip(chosen, parts, strict=True)])
+
+        return run
+
+    def decoder(self, rows: int) -> Decoder:
+        seen: list[Tensor] = []
+
+        def step(new: Tensor, mask: Tensor) -> Tensor:
+            seen.append(new)
+            whole = zip(torch.cat(seen, 1), mask.bool(), strict=True)
+            return torch.stack([self.logits(ids[real].tolist())[-1] for ids, real in whole])
+
+        return step
+
+
+def _plus(output: Tensor, marks: list[int], added: Tensor) -> Tensor:
+    return output.index_add(1, torch.tensor(marks, device=output.device, dtype=torch.long), added[None].to(output))
