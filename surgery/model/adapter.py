@@ -13,7 +13,7 @@ from torch import Tensor
 
 from surgery.base.errors import SurgeryError
 from surgery.model.bridged import BridgedBlocks
-from surgery.model.families import Family, find_family
+from surgery.model.families import Family, find_family, recognise
 from surgery.model.fast import FastPasses
 from surgery.model.frame import Blocks, split
 from surgery.model.hooked import HookedBlocks
@@ -40,6 +40,7 @@ class Adapter:
         first = self.weight(0)
         self.d_model, self.d_mlp = first.shape
         self.dtype = first.dtype
+        self.known_as = recognise(self.family, self.n_layers, self.d_model, self.d_mlp)
         # Tokens in a batch. On a CPU, more only makes packed attention dearer.
         self.budget = 160 if first.device.type == "cpu" else 1024
         if any(parameter.is_meta for parameter in model.parameters()):

@@ -38,3 +38,15 @@ def find_family(name: str | None) -> Family:
             return family
     supported = ", ".join(family.name for family in FAMILIES)
     raise SurgeryError(f"The architecture {name} is not supported. Supported: {supported}.")
+
+
+def recognise(family: Family | None, n_layers: int, d_model: int, d_mlp: int) -> str | None:
+    """The name of a model that has presets, from its shape, so that fine-tuned and edited copies count too."""
+    return {
+        ("gpt2", 48, 1600, 6400): "gpt2-xl",
+        ("gptj", 28, 4096, 16384): "gpt-j",
+        ("llama", 32, 4096, 11008): "llama-2",
+        ("llama", 32, 4096, 14336): "llama-3",
+        ("mistral", 32, 4096, 14336): "mistral",
+        ("llama", 30, 576, 1536): "smollm2",
+    }.get((family.model_type if family else "", n_layers, d_model, d_mlp))

@@ -49,13 +49,8 @@ class PlainPasses:
     def logits(self, ids: Sequence[int], hooks: Sequence[Hook] = ()) -> Tensor:
         tokens = torch.tensor([ids], device=next(self.model.parameters()).device)
         mask = torch.ones_like(tokens)  # or TransformerLens takes a leading end-of-text token for padding
-        with evaluating(self.model), self._hooked(hooks):
+        with evaluating(self.model), self.model.hooks(fwd_hooks=list(hooks)):
             return self.model(tokens, attention_mask=mask)[0].float()
-
-    @contextmanager
-    def _hooked(self, hooks: Sequence[Hook]) -> Iterator[None]:
-        with self.model.hooks(fwd_hooks=list(hooks)):
-            yield
 
     @torch.no_grad()
     def read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:

@@ -1,0 +1,1 @@
+"""ROME, SimIE, MEMIT and AlphaEdit: one value search and four updates."""

@@ -1,0 +1,108 @@
+"""`edit`, and the `Editor` that remembers its earlier edits."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from surgery.base.errors import SurgeryError, warn
+from surgery.base.files import PathLike
+from surgery.base.settings import overridden
+from surgery.editors.goals import Goal
+from surgery.editors.rules import History, Job, run_rule
+from surgery.editors.scores import EditOutcome, Scorer
+from surgery.editors.settings import EditSettings, preset_for
+from surgery.facts.fact import Fact, as_facts
+from surgery.model.adapter import Adapter, Model
+from surgery.patch import Patch, make_patch
+from surgery.records import frame, mean
+from surgery.tensorfile import Store
+
+
+@dataclass(frozen=True, repr=False)
+class EditResult:
+    patch: Patch
+    facts: list[EditOutcome]
+    editor: str
+    settings: EditSettings
+
+    @property
+    def layers(self) -> list[int]:
+        return self.patch.layers
+
+    @property
+    def scores(self) -> dict[str, float | None]:
+        """Means over the facts, from 0 to 1."""
+        names = ("took", "efficacy", "paraphrase", "locality")
+        return {name: mean(getattr(fact, name) for fact in self.facts) for name in names}
+
+    def to_frame(self) -> Any:
+        return frame(self.facts)
+
+    def __repr__(self) -> str:
+        took = sum(fact.took for fact in self.facts)
+        return f"EditResult({self.editor} on layers {self.layers}: {took} of {len(self.facts)} edits took)"
+
+
+class Editor:
+    """One editor on one model. `settings` override the preset, which by default is the model's own.
+
+    SimIE and AlphaEdit protect their earlier edits. Apply a result's patch, and the next `edit` counts it as history.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        editor: str = "rome",
+        layers: int | Iterable[int] | None = None,
+        *,
+        preset: str | None = None,
+        corpus: PathLike | None = None,
+        **settings: Any,
+    ) -> None:
+        adapter = Adapter(model)
+        usual, base = preset_for(editor, preset or adapter.known_as or "scaled", adapter.n_layers)
+        self.model, self.editor, self.corpus = model, editor, corpus
+        self.layers = adapter.layers(usual if layers is None else layers)
+        self.settings = overridden(base, settings)
+        self._steps: list[tuple[Patch, History]] = []  # the newest first
+
+    def edit(
+        self, facts: Fact | Iterable[Fact], *, checkpoint: PathLike | None = None, progress: bool = True
+    ) -> EditResult:
+        """The model stays as it is. With a `checkpoint` folder, an interrupted call resumes when repeated."""
+        listed, adapter = as_facts(facts), Adapter(self.model)
+        require_targets(listed)
+        goals = [Goal.of(adapter.encoder, fact, self.settings.prefixes) for fact in listed]
+        score = Scorer(adapter, listed)
+        standing = [step for step in self._steps if step[0].is_applied(self.model)][:1]
+        if len(self._steps) > 1 and not standing:
+            warn("The model no longer holds this editor's earlier edits, so its history starts again.")
+        store = Store(None if adapter.hooked else checkpoint)
+        job = Job(adapter, self.layers, self.settings, self.corpus, store, progress, standing[0][1] if standing else {})
+        changes, history = run_rule(self.editor, job, goals)
+        patch = make_patch(adapter, changes)
+        result = EditResult(patch, score(patch), self.editor, self.settings)
+        self._steps = [(patch, history), *standing] if history else []
+        return result
+
+
+def edit(
+    model: Model,
+    facts: Fact | Iterable[Fact],
+    editor: str = "rome",
+    layers: int | Iterable[int] | None = None,
+    *,
+    preset: str | None = None,
+    corpus: PathLike | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+    **settings: Any,
+) -> EditResult:
+    """Find the patch that makes the model give each fact's `target_new`. The model stays as it is."""
+    made = Editor(model, editor, layers, preset=preset, corpus=corpus, **settings)
+    return made.edit(facts, checkpoint=checkpoint, progress=progress)
+
+
+def require_targets(facts: list[Fact]) -> None:
+    if lacking := [fact.subject for fact in facts if not fact.target_new]:
+        raise SurgeryError(f"Editing needs target_new, and {len(lacking)} facts lack it; the first: {lacking[0]!r}.")

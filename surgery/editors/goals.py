@@ -1,0 +1,47 @@
+"""What an editor is asked to bring about, in tokens."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.base.errors import SurgeryError
+from surgery.contexts import EDITOR_PREFIXES
+from surgery.facts.fact import Fact
+from surgery.model.adapter import Adapter
+from surgery.model.tokens import Encoder, Prompt, Row
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Prompts, the bare one first, that should give their target or else the logits in `wanted`."""
+
+    prompts: tuple[Prompt, ...]
+    essence: Prompt
+    wanted: Float[Tensor, "prompt vocab"] | None = None
+
+    @classmethod
+    def of(cls, encoder: Encoder, fact: Fact, prefixes: int) -> "Goal":
+        starts = ("", *EDITOR_PREFIXES[:prefixes])
+        prompts = tuple(encoder.prompt(fact.prompt, fact.subject, fact.target_new, prefix) for prefix in starts)
+        if fact.target_new and not all(prompt.target for prompt in prompts):
+            raise SurgeryError(f"The target {fact.target_new!r} of {fact.prompt!r} has no token.")
+        return cls(prompts, encoder.prompt(f"{fact.subject} is a", fact.subject))
+
+    @property
+    def signature(self) -> object:
+        return self.prompts, None if self.wanted is None else self.wanted.max(-1).values.round(decimals=3).tolist()
+
+
+def goal_keys(adapter: Adapter, goals: Sequence[Goal], layer: int) -> Float[Tensor, "d_mlp fact"]:
+    """Each goal's key: the mean over its prompts."""
+    keys = adapter.keys([prompt.row() for goal in goals for prompt in goal.prompts], [layer])[layer]
+    return torch.stack([part.mean(0) for part in keys.split([len(goal.prompts) for goal in goals])], 1)
+
+
+def goal_outputs(adapter: Adapter, goals: Sequence[Goal], layer: int) -> Float[Tensor, "d_model fact"]:
+    """The block's output at the subject of each bare prompt."""
+    rows = [Row(goal.prompts[0].ids, (goal.prompts[0].last,)) for goal in goals]
+    return adapter.read(rows, [layer]).outputs[layer].T

@@ -1,0 +1,70 @@
+"""The editors' settings and presets. No torch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from surgery.base.errors import check_choice, check_number
+from surgery.base.names import EDITORS
+from surgery.base.settings import check_flag, overridden
+from surgery.contexts import EDITOR_PREFIXES
+
+EDITOR_PRESETS = ("gpt2-xl", "gpt-j", "llama-2", "llama-3", "mistral", "smollm2", "scaled")
+
+
+@dataclass(frozen=True)
+class EditSettings:
+    """A number left as None is scaled to the model. docs/editors.md explains each."""
+
+    steps: int = 25
+    lr: float | None = None
+    decay: float = 0.001
+    clamp: float = 4.0
+    kl_weight: float = 0.0625
+    stop: float = 0.05
+    prefixes: int = 5
+    covariance: bool = True
+    damping: float | None = None
+    weight: float | None = None
+    threshold: float | None = None
+    null_share: float = 0.5
+    l2: float | None = None
+    batch_size: int = 100
+    corpus_tokens: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "batch_size"):
+            check_number(name, getattr(self, name), 1, whole=True)
+        for name in ("decay", "kl_weight", "stop"):
+            check_number(name, getattr(self, name))
+        for name in ("lr", "damping", "weight", "threshold", "l2"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), above=True)
+        check_number("clamp", self.clamp, above=True)
+        check_number("prefixes", self.prefixes, 0, len(EDITOR_PREFIXES), whole=True)
+        check_number("null_share", self.null_share, 0, 1)
+        check_flag("covariance", self.covariance)
+        if self.corpus_tokens is not None:
+            check_number("corpus_tokens", self.corpus_tokens, 1, whole=True)
+
+
+def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSettings]:
+    """Layers and settings. Those of the five large models are EasyEdit's."""
+    check_choice("editor", editor, EDITORS)
+    check_choice("preset", name, EDITOR_PRESETS)
+    single, gpt = editor in ("rome", "simie"), name in ("gpt2-xl", "gpt-j")
+    if name in ("smollm2", "scaled"):
+        last = 5 if name == "smollm2" else min(n_layers - 1, round(n_layers / 6))
+        settings = EditSettings(steps=20, stop=0.2, prefixes=2) if name == "smollm2" else EditSettings()
+        return [last] if single else list(range(max(0, last - 2), last + 1)), settings
+    values: dict[str, Any] = {"steps": 25, "lr": 0.5, "decay": 0.5 if gpt else 0.001}
+    if single:
+        layers = [17 if name == "gpt2-xl" else 5]
+        values |= {"steps": 20 if gpt else 25, "prefixes": 20, "covariance": False, "damping": 10_000.0}
+    else:
+        layers = list({"gpt2-xl": range(13, 18), "gpt-j": range(3, 9)}.get(name, range(4, 9)))
+        values |= {"prefixes": 5, "clamp": 0.75 if gpt else 4.0, "weight": 15_000.0, "threshold": 0.02, "l2": 10.0}
+        if name == "gpt2-xl":
+            values |= {"steps": 20, "weight": 20_000.0}
+        if editor == "alphaedit" and not gpt:
+            values |= {"lr": 0.1, "decay": 0.5, "clamp": 0.75, "l2": 1.0}
+    return layers, overridden(EditSettings(), values)

@@ -1,0 +1,42 @@
+"""A weight change as a product of two thin matrices."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """The matrix `left @ right.T`."""
+
+    left: Float[Tensor, "d_model rank"]
+    right: Float[Tensor, "d_mlp rank"]
+
+    def dense(self) -> Float[Tensor, "d_model d_mlp"]:
+        return self.left @ self.right.T
+
+    def __call__(self, keys: Float[Tensor, "*token d_mlp"]) -> Float[Tensor, "*token d_model"]:
+        return keys @ self.right.to(keys) @ self.left.to(keys).T
+
+    def __neg__(self) -> "LowRank":
+        return LowRank(-self.left, self.right)
+
+    def __add__(self, other: "LowRank") -> "LowRank":
+        total = LowRank(torch.cat([self.left, other.left], 1), torch.cat([self.right, other.right], 1))
+        return total.compact()
+
+    def compact(self) -> "LowRank":
+        """The same matrix in float32, with no more columns than it has rows."""
+        rows, rank = self.left.shape
+        if rank <= rows:
+            return LowRank(self.left.float(), self.right.float())
+        return LowRank(torch.eye(rows, device=self.left.device), self.dense().T.float())
+
+    def to(self, device: torch.device | str) -> "LowRank":
+        return LowRank(self.left.to(device), self.right.to(device))
+
+    def added_to(self, weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_mlp"]:
+        """The sum, rounded once to the weight's dtype."""
+        return (weight + self.to(weight.device).dense()).to(weight.dtype)

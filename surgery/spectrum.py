@@ -1,0 +1,51 @@
+"""The top of a matrix's singular value decomposition."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.base.errors import check_number
+from surgery.lowrank import LowRank
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """W_dom = left · diag(values) · rightᵀ."""
+
+    left: Float[Tensor, "d_model rank"]
+    values: Float[Tensor, " rank"]
+    right: Float[Tensor, "d_mlp rank"]
+
+    def top(self, rank: int) -> "Spectrum":
+        return Spectrum(self.left[:, :rank].clone(), self.values[:rank].clone(), self.right[:, :rank].clone())
+
+    @property
+    def matrix(self) -> LowRank:
+        return LowRank(self.left * self.values, self.right)
+
+
+def decompose(weight: Float[Tensor, "d_model d_mlp"], rank: int) -> Spectrum:
+    """From the Gram matrix's eigenvectors: as exact on a flat spectrum as on a steep one, unlike a random sketch."""
+    check_number("rank", rank, 1, min(weight.shape), whole=True)
+    left = torch.linalg.eigh(_gram(weight)).eigenvectors[:, -rank:].flip(1).to(weight.device, torch.float32)
+    left = left * left.gather(0, left.abs().argmax(0, keepdim=True)).sign()  # one sign on every machine
+    right = weight.float().T @ left
+    values = right.norm(dim=0)
+    return Spectrum(left, values, right / values.clamp(min=1e-30))
+
+
+def singular_values(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, " component"]:
+    return torch.linalg.eigvalsh(_gram(weight)).flip(0)[: min(weight.shape)].clamp(min=0).sqrt().float().cpu()
+
+
+def precise(tensor: Tensor) -> Tensor:
+    """In float64, on the CPU where the device has no such type."""
+    return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()
+
+
+def _gram(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_model"]:
+    # Squaring costs float32 the smallest components only. The solver itself needs float64.
+    single = weight.float()
+    return precise(single @ single.T)
