@@ -9,6 +9,7 @@ DTYPES = ("float32", "bfloat16", "float16")
 EDITORS = ("rome", "simie", "memit", "alphaedit")
 METHODS = ("gates", "project", "reedit", "global")
 PRESETS = ("default", "paper", "released")
+SIDES = ("both", "u", "v")
 
 
 def check_model_name(name: str) -> None:

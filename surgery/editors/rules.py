@@ -47,7 +47,7 @@ class Job:
 
     def directions(self, goals: Sequence[Goal]) -> updates.Keys:
         # A layer's keys do not depend on its own output matrix, so all are read at once.
-        keys = goal_keys(self.adapter, goals, self.layers[0])
+        keys = goal_keys(self.adapter, goals, self.layers[0], self.settings.balance)
         moment = self.statistics()[self.layers[0]].ridged(keys.device) if self.settings.covariance else None
         return updates.rome_directions(keys, moment)
 
@@ -92,7 +92,7 @@ def _simie(job: Job, goals: Sequence[Goal]) -> tuple[Changes, History]:
     if past:
         deltas, pulls = torch.cat([past["deltas"], deltas], 1), torch.cat([past["pulls"], pulls], 1)
         gram, typical = gram + past["gram"], past["typical"]
-    total = updates.simie_update(deltas, pulls, gram, job.settings.damping or 0.1 * float(typical))
+    total = updates.simie_update(deltas, pulls, gram, job.settings.damping or 0.01 * float(typical))
     write_change(adapter, layer, total, _ADVICE)
     history = {"deltas": deltas, "right": total.right, "pulls": pulls, "gram": gram, "typical": typical}
     return {layer: total + -made if made else total}, history
@@ -134,6 +134,6 @@ def _spread(job: Job, goals: Sequence[Goal], update: Callable[[int, Tensor, Tens
     wanted = goal_outputs(job.adapter, goals, last) + job.search(goals, last, of_block=True)
     for done, layer in enumerate(job.layers):
         residuals = (wanted - goal_outputs(job.adapter, goals, last)) / (len(job.layers) - done)
-        changes[layer] = update(layer, residuals, goal_keys(job.adapter, goals, layer))
+        changes[layer] = update(layer, residuals, goal_keys(job.adapter, goals, layer, job.settings.balance))
         write_change(job.adapter, layer, changes[layer], _ADVICE)
     return changes

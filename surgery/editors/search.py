@@ -71,8 +71,9 @@ class _Pool:
         self.deltas = [torch.zeros_like(output[0], requires_grad=True) for _ in goals]
 
     def _typical(self, vectors: Float[Tensor, "row d_model"]) -> Float[Tensor, " fact"]:
-        # A median, because without BOS a subject can be the first token, whose output is huge.
-        return torch.stack([part.median() for part in vectors.norm(dim=1).split([len(rows) for rows in self.rows])])
+        # A median, because at the very start of a prompt outputs can be huge or tiny.
+        parts = vectors.norm(dim=1).split([len(rows) for rows in self.rows])
+        return torch.stack([part[: len(goal.prompts)].median() for part, goal in zip(parts, self.goals, strict=True)])
 
     @torch.enable_grad()
     def optimise(self) -> Float[Tensor, "fact d_model"]:

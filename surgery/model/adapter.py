@@ -19,6 +19,7 @@ from surgery.model.frame import Blocks, split
 from surgery.model.hooked import HookedBlocks
 from surgery.model.passes import Passes, Readout, Shift
 from surgery.model.plain import PlainPasses
+from surgery.model.splice import has_hooks
 from surgery.model.tokens import Encoder, Row
 
 Model = Any
@@ -94,7 +95,7 @@ class Adapter:
     @cached_property
     def hooked(self) -> bool:
         """Whether the user has hooks on the model."""
-        return any(point.fwd_hooks or point.bwd_hooks for point in self.model.hook_dict.values())
+        return has_hooks(self.model)
 
     @cached_property
     def blocks(self) -> Blocks | None:

@@ -22,11 +22,6 @@ def output_hook_name(layer: int) -> str:
     return f"blocks.{layer}.hook_mlp_out"
 
 
-def hook_points(model: Any, layer: int) -> tuple[Any, Any]:
-    """The hook points at an MLP's keys and at its output."""
-    return model.blocks[layer].mlp.hook_post, model.blocks[layer].hook_mlp_out
-
-
 @contextmanager
 def evaluating(model: Any) -> Iterator[None]:
     """Switch dropout off for a while."""
