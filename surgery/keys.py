@@ -1,11 +1,10 @@
 """The keys of facts' subjects."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery.contexts import SUBJECT_CONTEXTS
 from surgery.facts.fact import Fact, as_facts
 from surgery.model.adapter import Adapter, Model
 from surgery.model.tokens import Encoder, Row
@@ -20,8 +19,7 @@ def capture_keys(
     return adapter.keys(rows, adapter.layers(range(adapter.n_layers) if layers is None else layers))
 
 
-def subject_rows(encoder: Encoder, fact: Fact, contexts: Sequence[str] = SUBJECT_CONTEXTS) -> list[Row]:
-    """The subject in its own prompts and after each context, up to its last token."""
-    prompts = [encoder.prompt(text, fact.subject) for text in fact.prompts]
-    prompts += [encoder.prompt(fact.subject, fact.subject, prefix=context) for context in contexts]
-    return list(dict.fromkeys(Row(prompt.ids[: prompt.last + 1], (prompt.last,)) for prompt in prompts))
+def subject_row(encoder: Encoder, subject: str, text: str | None = None, prefix: str = "") -> Row:
+    """A text, or the subject alone, up to the subject's last token."""
+    prompt = encoder.prompt(text or subject, subject, prefix=prefix)
+    return Row(prompt.ids[: prompt.last + 1], (prompt.last,))

@@ -55,6 +55,4 @@ def says_target(adapter: Adapter, prompts: Sequence[Prompt]) -> list[bool]:
 def answers(adapter: Adapter, starts: Sequence[tuple[int, ...]], length: int) -> list[str]:
     """Greedy continuations, up to the end-of-text token or the end of the context."""
     room = adapter.encoder.context + 1 - max(map(len, starts), default=0)
-    end = adapter.encoder.tokenizer.eos_token_id
-    made = generate(adapter, starts, min(length, room))
-    return [adapter.encoder.decode(ids[: ids.index(end)] if end in ids else ids) for ids in made]
+    return [adapter.encoder.answer(ids) for ids in generate(adapter, starts, min(length, room))]

@@ -16,7 +16,7 @@ from surgery.model.tokens import Row
 from surgery.spectrum import precise
 
 _TOKENS_PER_NEURON = 12
-_RIDGE = 1e-3
+_RIDGE = 0.2  # of the mean variance. This much also steadies a C from a small corpus.
 
 
 @dataclass(frozen=True)

@@ -35,22 +35,11 @@ class Goal:
         return self.prompts, None if self.wanted is None else self.wanted.max(-1).values.round(decimals=3).tolist()
 
 
-def goal_keys(adapter: Adapter, goals: Sequence[Goal], layer: int, balance: bool) -> Float[Tensor, "d_mlp fact"]:
-    """Each goal's key: the mean over its prompts, plain or balanced."""
+def goal_keys(adapter: Adapter, goals: Sequence[Goal], layer: int) -> Float[Tensor, "d_mlp fact"]:
+    """Each goal's key: the mean over its prompts."""
     keys = adapter.keys([prompt.row() for goal in goals for prompt in goal.prompts], [layer])[layer]
     parts = keys.split([len(goal.prompts) for goal in goals])
-    return torch.stack([_balanced(part) if balance else part.mean(0) for part in parts], 1)
-
-
-def _balanced(keys: Float[Tensor, "prompt d_mlp"]) -> Float[Tensor, " d_mlp"]:
-    """The weighted mean that each key overlaps about equally.
-
-    Just after BOS a key can be far smaller than under a prefix. A plain mean then leaves the bare prompt unedited.
-    """
-    gram = keys @ keys.T
-    gram.diagonal().add_(0.05 * gram.diagonal().mean() + 1e-12)
-    weights = torch.linalg.solve(gram, torch.ones_like(gram[0]))
-    return weights @ keys / weights.sum()
+    return torch.stack([part.mean(0) for part in parts], 1)
 
 
 def goal_outputs(adapter: Adapter, goals: Sequence[Goal], layer: int) -> Float[Tensor, "d_model fact"]:

@@ -47,7 +47,7 @@ class Job:
 
     def directions(self, goals: Sequence[Goal]) -> updates.Keys:
         # A layer's keys do not depend on its own output matrix, so all are read at once.
-        keys = goal_keys(self.adapter, goals, self.layers[0], self.settings.balance)
+        keys = goal_keys(self.adapter, goals, self.layers[0])
         moment = self.statistics()[self.layers[0]].ridged(keys.device) if self.settings.covariance else None
         return updates.rome_directions(keys, moment)
 
@@ -68,7 +68,7 @@ def _rome(job: Job, goals: Sequence[Goal]) -> tuple[Changes, History]:
     state = job.adapter.identity()
     how = digest(job.settings, job.corpus and read_corpus(job.corpus))
     for at in track(range(len(goals)), "editing", job.progress):
-        deltas[:, at] = job.search([goals[at]], layer, of_block=False, weights=state)[:, 0]
+        deltas[:, at] = job.search([goals[at]], layer, of_block=False, weights=state, original=original)[:, 0]
         # From the original each time, so that a 16-bit model is rounded once.
         job.adapter.weight(layer).copy_(original)
         write_change(job.adapter, layer, LowRank(deltas[:, : at + 1], directions[:, : at + 1]), _ADVICE)
@@ -92,7 +92,7 @@ def _simie(job: Job, goals: Sequence[Goal]) -> tuple[Changes, History]:
     if past:
         deltas, pulls = torch.cat([past["deltas"], deltas], 1), torch.cat([past["pulls"], pulls], 1)
         gram, typical = gram + past["gram"], past["typical"]
-    total = updates.simie_update(deltas, pulls, gram, job.settings.damping or 0.01 * float(typical))
+    total = updates.simie_update(deltas, pulls, gram, job.settings.damping or 0.1 * float(typical))
     write_change(adapter, layer, total, _ADVICE)
     history = {"deltas": deltas, "right": total.right, "pulls": pulls, "gram": gram, "typical": typical}
     return {layer: total + -made if made else total}, history
@@ -118,7 +118,7 @@ def _alphaedit(job: Job, goals: Sequence[Goal]) -> tuple[Changes, History]:
     def update(layer: int, residuals: Tensor, keys: Tensor) -> LowRank:
         earlier = history.get(str(layer), keys[:, :0])
         history[str(layer)] = torch.cat([earlier, keys], 1)
-        l2 = settings.l2 or 0.03 * statistics[layer].typical
+        l2 = settings.l2 or 0.1 * statistics[layer].typical
         return updates.alphaedit_update(residuals, keys, earlier, bases[layer], l2)
 
     total: Changes = {}
@@ -134,6 +134,6 @@ def _spread(job: Job, goals: Sequence[Goal], update: Callable[[int, Tensor, Tens
     wanted = goal_outputs(job.adapter, goals, last) + job.search(goals, last, of_block=True)
     for done, layer in enumerate(job.layers):
         residuals = (wanted - goal_outputs(job.adapter, goals, last)) / (len(job.layers) - done)
-        changes[layer] = update(layer, residuals, goal_keys(job.adapter, goals, layer, job.settings.balance))
+        changes[layer] = update(layer, residuals, goal_keys(job.adapter, goals, layer))
         write_change(job.adapter, layer, changes[layer], _ADVICE)
     return changes

@@ -33,9 +33,18 @@ class ValueSearch:
     progress: bool = False
 
     def __call__(
-        self, goals: Sequence[Goal], layer: int, of_block: bool, weights: str | None = None
+        self,
+        goals: Sequence[Goal],
+        layer: int,
+        of_block: bool,
+        weights: str | None = None,
+        original: Float[Tensor, "d_model d_mlp"] | None = None,
     ) -> Float[Tensor, "d_model fact"]:
-        """δ for each goal. `of_block` measures it against the block's output. `weights` names the model's state."""
+        """δ for each goal. `of_block` measures it against the block's output.
+
+        In a run of edits, `weights` names the model's state, and the default step is scaled to the `original` matrix:
+        scaled to the edited one, each edit would enlarge the next.
+        """
         chosen = self.settings
         how = (chosen.steps, chosen.lr, chosen.decay, chosen.clamp, chosen.kl_weight, chosen.stop, layer, of_block)
         state = weights or (self.adapter.identity() if self.store.folder else "")
@@ -45,7 +54,7 @@ class ValueSearch:
         runs = split([len(goals[at].prompts) + 1 for at in missing], _POOL)
         for run in track(runs, "searching values", self.progress and len(runs) > 1):
             pool = missing[run.start : run.stop]
-            deltas = _Pool(self.adapter, chosen, [goals[at] for at in pool], layer, of_block).optimise()
+            deltas = _Pool(self.adapter, chosen, [goals[at] for at in pool], layer, of_block, original).optimise()
             for at, delta in zip(pool, deltas.cpu(), strict=True):
                 self.store.put(names[at], {"delta": delta})
                 found[at] = delta
@@ -53,7 +62,7 @@ class ValueSearch:
 
 
 class _Pool:
-    def __init__(self, adapter: Adapter, settings: EditSettings, goals: list[Goal], layer: int, of_block: bool) -> None:
+    def __init__(self, adapter: Adapter, settings: EditSettings, goals: list[Goal], layer: int, of_block: bool, original: Tensor | None) -> None:
         self.goals, self.settings, self.budget = goals, settings, 2 * adapter.budget
         self.rows = [[prompt.row() for prompt in goal.prompts] for goal in goals]
         if settings.kl_weight:
@@ -66,7 +75,8 @@ class _Pool:
         seen = adapter.read([Row(row.ids, row.marks) for row in flat], [layer])
         output = seen.keys[layer] @ adapter.weight(layer).float().T
         self.size = self._typical(seen.outputs[layer] if of_block else output)
-        scaled = _RATE * self._typical(output) / adapter.d_model**0.5
+        unedited = output if original is None else seen.keys[layer] @ original.float().T
+        scaled = _RATE * self._typical(unedited) / adapter.d_model**0.5
         self.lr = scaled if settings.lr is None else torch.full_like(scaled, settings.lr)
         self.deltas = [torch.zeros_like(output[0], requires_grad=True) for _ in goals]
 

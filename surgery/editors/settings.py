@@ -22,7 +22,6 @@ class EditSettings:
     kl_weight: float = 0.0625
     stop: float = 0.05
     prefixes: int = 5
-    balance: bool = True
     covariance: bool = True
     damping: float | None = None
     weight: float | None = None
@@ -43,7 +42,6 @@ class EditSettings:
         check_number("clamp", self.clamp, above=True)
         check_number("prefixes", self.prefixes, 0, len(EDITOR_PREFIXES), whole=True)
         check_number("null_share", self.null_share, 0, 1)
-        check_flag("balance", self.balance)
         check_flag("covariance", self.covariance)
         if self.corpus_tokens is not None:
             check_number("corpus_tokens", self.corpus_tokens, 1, whole=True)
@@ -58,7 +56,7 @@ def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSe
         last = 5 if name == "smollm2" else min(n_layers - 1, round(n_layers / 6))
         settings = EditSettings(steps=20, stop=0.2, prefixes=2) if name == "smollm2" else EditSettings()
         return [last] if single else list(range(max(0, last - 2), last + 1)), settings
-    values: dict[str, Any] = {"steps": 25, "lr": 0.5, "decay": 0.5 if gpt else 0.001, "balance": False}
+    values: dict[str, Any] = {"steps": 25, "lr": 0.5, "decay": 0.5 if gpt else 0.001}
     if single:
         layers = [17 if name == "gpt2-xl" else 5]
         values |= {"steps": 20 if gpt else 25, "prefixes": 20, "covariance": False, "damping": 10_000.0}

@@ -46,8 +46,8 @@ def load(
     """Load a Hugging Face folder, a hub name, a `.gguf` file or `smollm2-135m`, with its weights unprocessed.
 
     `device` defaults to CUDA if there is one; `device_map` spreads the model over devices instead. `dtype` defaults
-    to the checkpoint's. `bos` says whether prompts start with the BOS token (default: as TransformerLens does), and
-    is kept in `model.cfg.default_prepend_bos`. Only safetensors and GGUF weights are read, never pickles.
+    to the checkpoint's. `bos` says whether prompts start with the BOS token (default: as its tokenizer does),
+    and is kept in `model.cfg.default_prepend_bos`. Only safetensors and GGUF weights are read, never pickles.
     """
     name = os.fspath(name)
     check_model_name(name)
@@ -69,6 +69,8 @@ def load(
             else:
                 source = str(Path(source).resolve()) if Path(source).exists() else source
                 inner, tokenizer = _read_checkpoint(source, dtype, device_map, trust_remote_code)
+            # Asked before TransformerLens, which makes every tokenizer add it.
+            adds_bos = tokenizer("a")["input_ids"][0] == tokenizer.bos_token_id
             if place:
                 inner.to(place)
             model = TransformerBridge.boot_transformers(
@@ -85,8 +87,7 @@ def load(
         raise SurgeryError(f"Cannot load the model {name}: {' '.join(str(error).split())}") from error
     if bos and model.tokenizer.bos_token_id is None:
         raise SurgeryError(f"The tokenizer of {name} has no BOS token.")
-    if bos is not None:
-        model.cfg.default_prepend_bos = bos
+    model.cfg.default_prepend_bos = adds_bos if bos is None else bos
     Adapter(model)
     return model.eval()
 

@@ -1,6 +1,8 @@
 """Text to token ids, with the subject's place."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 from surgery.base.errors import SurgeryError
@@ -75,6 +77,10 @@ class Encoder:
 
     def decode(self, ids: Any) -> str:
         return str(self.tokenizer.decode([int(token) for token in ids]))
+
+    def answer(self, ids: Sequence[int]) -> str:
+        """The text up to the end-of-text token."""
+        return self.decode(takewhile(lambda token: token != self.tokenizer.eos_token_id, ids))
 
     def _tokenise(self, text: str) -> Any:
         return self.tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)

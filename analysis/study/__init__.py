@@ -1,0 +1,1 @@
+"""Studies: grids of edits and reversals, from a config file."""

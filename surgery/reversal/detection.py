@@ -1,0 +1,77 @@
+"""`detect`."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from surgery.base.files import PathLike
+from surgery.facts.fact import Fact, as_facts
+from surgery.metrics import answers
+from surgery.model.adapter import Adapter, Model
+from surgery.records import frame
+from surgery.reversal.outliers import outlying_layers
+from surgery.reversal.reference import Reference
+from surgery.reversal.reversing import Reversal
+from surgery.reversal.settings import ReverseSettings
+from surgery.reversal.signs import read_signs
+
+_ANSWER_TOKENS = 4
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`score` counts standard deviations above unedited subjects. `original` is a guess, made for edited facts."""
+
+    subject: str
+    score: float
+    edited: bool
+    prompt: str
+    rephrases: tuple[str, ...]
+    answer: str
+    original: str | None
+
+
+@dataclass(frozen=True, repr=False)
+class Detection:
+    layers: list[int]
+    facts: list[Finding]
+
+    @property
+    def edited(self) -> list[Fact]:
+        """The facts that look edited, ready for `reverse`."""
+        return [Fact(fact.prompt, fact.subject, rephrases=fact.rephrases) for fact in self.facts if fact.edited]
+
+    def to_frame(self) -> Any:
+        return frame(self.facts)
+
+    def __repr__(self) -> str:
+        return f"Detection(layers {self.layers}: {len(self.edited)} of {len(self.facts)} facts look edited)"
+
+
+def detect(model: Model, facts: Fact | Iterable[Fact] | None = None, *, progress: bool = True) -> Detection:
+    """Which layers look edited, and which of the candidate facts.
+
+    Without candidates only the weights can speak, and they miss edits that are few or spread over layers.
+    """
+    adapter = Adapter(model)
+    if facts is None:
+        return Detection(outlying_layers(adapter), [])
+    listed = [Fact(fact.prompt, fact.subject, rephrases=fact.rephrases) for fact in as_facts(facts)]
+    starts = [adapter.encoder.text(fact.prompt) for fact in listed]
+    signs = read_signs(adapter, listed, progress)
+    layers = sorted({*signs.layers(), *outlying_layers(adapter)})
+    scores, verdicts = signs.scores(layers).tolist(), signs.verdicts(layers)
+    suspects = [fact for fact, edited in zip(listed, verdicts, strict=True) if edited]
+    guesses = iter(_originals(adapter, suspects, layers) if suspects else [])
+    return Detection(
+        layers,
+        [
+            Finding(fact.subject, score, edited, fact.prompt, tuple(fact.rephrases), now, next(guesses) if edited else None)
+            for fact, score, edited, now in zip(listed, scores, verdicts, answers(adapter, starts, _ANSWER_TOKENS), strict=True)
+        ],
+    )
+
+
+def _originals(adapter: Adapter, facts: list[Fact], layers: list[int]) -> list[str]:
+    reference = Reversal(adapter, facts, layers, "auto", ReverseSettings()).reference
+    return reference.answers([adapter.encoder.prompt(fact.prompt, fact.subject) for fact in facts], _ANSWER_TOKENS)

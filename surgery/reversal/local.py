@@ -1,0 +1,53 @@
+"""The local problem: take the edits' output away at the subjects' keys, and disturb general text least.
+
+Minimise ‖ΔW·K + T‖² + w·tr(ΔW·C·ΔWᵀ). `project` solves it; the default gates are fitted to it.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.editors.updates import solve
+from surgery.lowrank import LowRank
+from surgery.reversal.probes import Probes
+from surgery.reversal.settings import ReverseSettings
+from surgery.spectrum import Spectrum, precise
+from surgery.statistics import KeyStatistics
+
+_WEIGHT_PER_NEURON = 0.04  # kᵀC⁻¹k grows with d_mlp, whatever the keys' size
+
+
+@dataclass(frozen=True)
+class LocalProblem:
+    """T·Kᵀ is `basis @ drive.T`, `size` is ‖T‖², and `system` is wC + KKᵀ."""
+
+    basis: Float[Tensor, "d_model direction"]
+    drive: Float[Tensor, "d_mlp direction"]
+    size: float
+    system: Float[Tensor, "d_mlp d_mlp"]
+
+    def solution(self) -> LowRank:
+        return LowRank(-self.basis, solve(self.system, precise(self.drive)).to(self.basis))
+
+
+def local_problems(
+    probes: Probes, spectra: Mapping[int, Spectrum], statistics: Mapping[int, KeyStatistics], settings: ReverseSettings
+) -> Iterator[tuple[int, LocalProblem]]:
+    """T is W_dom's output at the keys, within the span of the facts' own directions.
+
+    An edit writes one direction in all contexts and layers. What lies outside that span belongs to the original model
+    or to other edits, and stays.
+    """
+    outputs = {layer: spectrum.matrix(probes.centred(layer)) for layer, spectrum in spectra.items()}
+    directions = torch.stack([probes.by_fact(output).cpu() for output in outputs.values()]).sum(0)
+    vectors, sizes, _ = torch.linalg.svd(directions.T, full_matrices=False)
+    span = vectors[:, sizes >= 1e-3 * sizes[0]]  # a subject given twice adds no direction
+    for layer, output in outputs.items():
+        roots, basis = probes.shares.to(output).sqrt()[:, None], span.to(output)
+        keys, removed = probes.keys[layer] * roots, settings.strength * output @ basis * roots
+        system = statistics[layer].ridged(keys.device).mul_(settings.weight or _WEIGHT_PER_NEURON * keys.shape[1])
+        system += precise(keys.T @ keys)
+        yield layer, LocalProblem(basis, keys.T @ removed, float(removed.square().sum()), system)

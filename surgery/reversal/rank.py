@@ -1,0 +1,27 @@
+"""How many singular components hold the edits."""
+
+from collections.abc import Mapping
+
+from surgery.reversal.probes import Probes
+from surgery.spectrum import Spectrum
+
+_MOST = 1024  # gates for more would outweigh the layer
+_LEAST = 32  # gates on fewer have too little room to move
+
+
+def largest_rank(full: int) -> int:
+    return max(1, min(_MOST, int(0.7 * full)))
+
+
+def choose_rank(probes: Probes, spectra: Mapping[int, Spectrum]) -> int:
+    """Take components while they carry more of the edits than of the original model.
+
+    What passes through a component at ordinary subjects stands for the original; the excess at the facts' subjects,
+    for the edits. Over n layers an edit's parts add up n times as fast, and an edit left in costs more than noise.
+    """
+    gains = []
+    for layer, spectrum in spectra.items():
+        keys, controls = probes.centred(layer), probes.controls[layer] - probes.controls[layer].mean(0)
+        passed, ordinary = ((part @ spectrum.right).square().sum(0) / part.square().sum() for part in (keys, controls))
+        gains.append(((3 * len(spectra) * (passed - ordinary) - ordinary) * spectrum.values**2).cpu())
+    return max(int(sum(gains[1:], gains[0]).cumsum(0).argmax()) + 1, min(_LEAST, len(gains[0])))

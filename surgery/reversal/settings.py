@@ -1,0 +1,75 @@
+"""The reversal's settings and presets. No torch."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from surgery.base.errors import SurgeryError, check_choice, check_number
+from surgery.base.names import EDITORS, PRESETS, SIDES
+from surgery.base.settings import check_flag, overridden
+
+PAPER_RANKS = {"gpt2-xl": 256, "gpt-j": 512, "llama-2": 512, "llama-3": 512, "mistral": 512}
+
+
+@dataclass(frozen=True)
+class ReverseSettings:
+    """docs/method.md explains each. `alpha` and `weight` are scaled to the model when None."""
+
+    reference: str = "subject"
+    max_reference_kl: float = 2.5
+    weight: float | None = None
+    strength: float = 1.1
+    corpus_tokens: int | None = None
+    sides: str = "both"
+    renormalise: bool = True
+    fit_steps: int = 200
+    fit_lr: float = 0.1
+    epochs: int = 2
+    lr: float = 0.005
+    batch_size: int | None = 25
+    lambda_ref: float = 10.0
+    lambda_int: float = 1.0
+    relative: bool = True
+    gates_at: str = "subject"
+    alpha: float | None = None
+    noise_through: str = "dominant"
+    keep_best: bool = False
+    editor: str = "alphaedit"
+    editor_settings: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("reference", "gates_at"):
+            check_choice(name, getattr(self, name), ("subject", "all"))
+        check_choice("sides", self.sides, SIDES)
+        check_choice("noise_through", self.noise_through, ("whole", "dominant"))
+        check_choice("editor", self.editor, EDITORS)
+        for name in ("renormalise", "relative", "keep_best"):
+            check_flag(name, getattr(self, name))
+        for name in ("fit_steps", "epochs"):
+            check_number(name, getattr(self, name), whole=True)
+        for name in ("lambda_ref", "lambda_int"):
+            check_number(name, getattr(self, name))
+        for name in ("lr", "fit_lr", "strength", "max_reference_kl"):
+            check_number(name, getattr(self, name), above=True)
+        for name in ("batch_size", "corpus_tokens"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), 1, whole=True)
+        if self.alpha is not None:
+            check_number("alpha", self.alpha)
+        if self.weight is not None:
+            check_number("weight", self.weight, above=True)
+        if not isinstance(self.editor_settings, Mapping | None):
+            raise SurgeryError(f"editor_settings must map names to values; got {self.editor_settings!r}.")
+
+
+def reverse_settings(preset: str, n_facts: int, changes: Mapping[str, Any]) -> ReverseSettings:
+    check_choice("preset", preset, PRESETS)
+    values: dict[str, Any] = {}
+    if preset != "default":
+        values = {"reference": "all", "fit_steps": 0, "lr": 0.05}
+        values |= {"epochs": 1000, "lambda_int": 1.0} if n_facts == 1 else {"epochs": 500, "lambda_int": 100.0}
+    if preset == "paper":
+        values |= {"relative": False, "gates_at": "all", "noise_through": "whole", "batch_size": None}
+    if preset == "released":
+        values |= {"alpha": 10.0, "batch_size": 5, "keep_best": True}
+    return overridden(ReverseSettings(), values | dict(changes))
