@@ -1,0 +1,1 @@
+"""Studies, and analyses of where edits live."""

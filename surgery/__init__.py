@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from surgery.base.errors import SurgeryError, SurgeryWarning
+from surgery.facts.examples import demo_facts
 from surgery.facts.fact import Fact
 from surgery.facts.reading import read_facts
 
@@ -38,6 +39,7 @@ __all__ = [
     "SurgeryError",
     "SurgeryWarning",
     "capture_keys",
+    "demo_facts",
     "detect",
     "edit",
     "evaluate",

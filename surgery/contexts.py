@@ -126,3 +126,15 @@ CONTROL_SUBJECTS = (
     "sourdough bread",
     "Baroque music",
 )
+
+PLAIN_TEXT = (
+    "The harbour had silted up by the end of the century, and most of the fishing families moved inland. Those who "
+    "stayed turned to boat repair and, later, to summer visitors. To make the soup, soften two onions in butter, add "
+    "the stock and the lentils, and let the pot simmer for half an hour before seasoning it. A sorting algorithm is "
+    "called stable if it keeps equal items in the order in which they arrived. The court found that the contract had "
+    "been signed under pressure, and ordered the deposit to be returned with interest. Glaciers move because ice "
+    "deforms under its own weight, and because meltwater lets it slide over the rock beneath. She missed the last "
+    "train, so she walked back to the office, made some tea and finished the report. Prices rose more slowly in the "
+    "second half of the year, although wages did not keep up. The cells of a leaf use light to turn water and carbon "
+    "dioxide into sugar, and give off oxygen as they do so."
+)

@@ -2,22 +2,13 @@
 
 import torch
 
-from surgery.base.errors import SurgeryError
-from surgery.base.files import PathLike, cache_folder, digest
-from surgery.base.text import read_text
+from surgery.base.files import cache_folder, digest
 from surgery.contexts import TEXT_STARTERS
 from surgery.model.adapter import Adapter
 from surgery.model.generation import generate
 from surgery.tensorfile import Store
 
 _WINDOW = 48
-
-
-def read_corpus(path: PathLike) -> str:
-    text = read_text(path).strip()
-    if not text:
-        raise SurgeryError(f"The corpus {path} is empty.")
-    return text
 
 
 def text_windows(adapter: Adapter, text: str, tokens: int) -> list[tuple[int, ...]]:

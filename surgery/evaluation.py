@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from surgery.base.errors import SurgeryError, check_choice, check_number, warn
-from surgery.facts.fact import Fact, as_facts
+from surgery.base.errors import SurgeryError, check_number, warn
+from surgery.facts.fact import Fact, as_facts, chosen_prompts
 from surgery.metrics import kl_divergence, last_token, logits_in_parts
 from surgery.model.adapter import Adapter, Model
 from surgery.records import frame
@@ -42,16 +42,6 @@ class Evaluation:
 
     def __repr__(self) -> str:
         return f"Evaluation(agreement={self.agreement:.1f}%, kl={self.kl:.4f}, prompts={len(self.prompts)})"
-
-
-def chosen_prompts(facts: list[Fact], prompts: str) -> list[tuple[str, str]]:
-    """(subject, prompt) pairs."""
-    check_choice("prompts", prompts, ("edit", "rephrase"))
-    if prompts == "edit":
-        return [(fact.subject, fact.prompt) for fact in facts]
-    if not any(fact.rephrases for fact in facts):
-        raise SurgeryError("No fact has a rephrase. Evaluate on the edit prompts.")
-    return [(fact.subject, text) for fact in facts for text in fact.rephrases]
 
 
 def evaluate(

@@ -10,7 +10,8 @@ from torch import Tensor
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike, digest
 from surgery.base.progress import track
-from surgery.corpus import model_cache, own_windows, read_corpus, text_windows
+from surgery.base.text import read_corpus
+from surgery.corpus import model_cache, own_windows, text_windows
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Row
 from surgery.spectrum import precise

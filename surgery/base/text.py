@@ -41,6 +41,13 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
     return decode(read_bytes(path), path, encoding)
 
 
+def read_corpus(path: PathLike) -> str:
+    text = read_text(path).strip()
+    if not text:
+        raise SurgeryError(f"The corpus {path} is empty.")
+    return text
+
+
 def decode(data: bytes, path: PathLike, encoding: str | None = None) -> str:
     named = next((name for mark, name in _MARKS if data.startswith(mark)), encoding or _unmarked_utf16(data))
     try:

@@ -1,7 +1,7 @@
 """`edit`, and the `Editor` that remembers its earlier edits."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from surgery.base.errors import SurgeryError, warn
@@ -34,6 +34,11 @@ class EditResult:
         """Means over the facts, from 0 to 1."""
         names = ("took", "efficacy", "paraphrase", "locality")
         return {name: mean(getattr(fact, name) for fact in self.facts) for name in names}
+
+    def record(self) -> dict[str, Any]:
+        """All but the patch, as `run.json` holds it."""
+        facts = [asdict(fact) for fact in self.facts]
+        return {"editor": self.editor, "settings": asdict(self.settings), "scores": self.scores, "facts": facts}
 
     def to_frame(self) -> Any:
         return frame(self.facts)
@@ -70,10 +75,17 @@ class Editor:
         self, facts: Fact | Iterable[Fact], *, checkpoint: PathLike | None = None, progress: bool = True
     ) -> EditResult:
         """The model stays as it is. With a `checkpoint` folder, an interrupted call resumes when repeated."""
+        listed = as_facts(facts)
+        score = Scorer(Adapter(self.model), listed)
+        patch = self.patch(listed, checkpoint=checkpoint, progress=progress)
+        return EditResult(patch, score(patch), self.editor, self.settings)
+
+    def patch(self, facts: Fact | Iterable[Fact], *, checkpoint: PathLike | None = None, progress: bool = True) -> Patch:
+        """As `edit`, without the passes that score it."""
         listed, adapter = as_facts(facts), Adapter(self.model)
-        require_targets(listed)
+        if lacking := [fact.subject for fact in listed if not fact.target_new]:
+            raise SurgeryError(f"Editing needs target_new, and {len(lacking)} facts lack it; the first: {lacking[0]!r}.")
         goals = [Goal.of(adapter.encoder, fact, self.settings.prefixes) for fact in listed]
-        score = Scorer(adapter, listed)
         standing = [step for step in self._steps if step[0].is_applied(self.model)][:1]
         if len(self._steps) > 1 and not standing:
             warn("The model no longer holds this editor's earlier edits, so its history starts again.")
@@ -81,9 +93,8 @@ class Editor:
         job = Job(adapter, self.layers, self.settings, self.corpus, store, progress, standing[0][1] if standing else {})
         changes, history = run_rule(self.editor, job, goals)
         patch = make_patch(adapter, changes)
-        result = EditResult(patch, score(patch), self.editor, self.settings)
         self._steps = [(patch, history), *standing] if history else []
-        return result
+        return patch
 
 
 def edit(
@@ -101,8 +112,3 @@ def edit(
     """Find the patch that makes the model give each fact's `target_new`. The model stays as it is."""
     made = Editor(model, editor, layers, preset=preset, corpus=corpus, **settings)
     return made.edit(facts, checkpoint=checkpoint, progress=progress)
-
-
-def require_targets(facts: list[Fact]) -> None:
-    if lacking := [fact.subject for fact in facts if not fact.target_new]:
-        raise SurgeryError(f"Editing needs target_new, and {len(lacking)} facts lack it; the first: {lacking[0]!r}.")

@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike, digest
 from surgery.base.progress import track
-from surgery.corpus import read_corpus
+from surgery.base.text import read_corpus
 from surgery.editors import updates
 from surgery.editors.goals import Goal, goal_keys, goal_outputs
 from surgery.editors.search import ValueSearch
-from surgery.editors.settings import EditSettings
+from surgery.editors.settings import EditSettings, check_layer_count
 from surgery.lowrank import LowRank
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Row
@@ -54,8 +53,7 @@ class Job:
 
 def run_rule(editor: str, job: Job, goals: Sequence[Goal]) -> tuple[Changes, History]:
     """The rules write to their layers as they go, and the layers are put back here."""
-    if editor in ("rome", "simie") and len(job.layers) != 1:
-        raise SurgeryError(f"{editor} edits one layer; got {list(job.layers)}. Use memit or alphaedit for several.")
+    check_layer_count(editor, job.layers)
     rule = {"rome": _rome, "simie": _simie, "memit": _memit, "alphaedit": _alphaedit}[editor]
     with job.adapter.scratch(job.layers):
         return rule(job, goals)

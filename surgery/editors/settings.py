@@ -1,9 +1,10 @@
 """The editors' settings and presets. No torch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from surgery.base.errors import check_choice, check_number
+from surgery.base.errors import SurgeryError, check_choice, check_number
 from surgery.base.names import EDITORS
 from surgery.base.settings import check_flag, overridden
 from surgery.contexts import EDITOR_PREFIXES
@@ -68,3 +69,8 @@ def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSe
         if editor == "alphaedit" and not gpt:
             values |= {"lr": 0.1, "decay": 0.5, "clamp": 0.75, "l2": 1.0}
     return layers, overridden(EditSettings(), values)
+
+
+def check_layer_count(editor: str, layers: Sequence[int]) -> None:
+    if editor in ("rome", "simie") and len(layers) != 1:
+        raise SurgeryError(f"{editor} edits one layer; got {list(layers)}. Use memit or alphaedit for several.")

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from surgery.base.errors import SurgeryError
+from surgery.base.errors import SurgeryError, check_choice
 from surgery.facts.subject import find_subject
 
 MAX_PROMPT_CHARACTERS = 10_000
@@ -89,6 +89,16 @@ def as_facts(facts: Fact | Iterable[Fact]) -> list[Fact]:
         if not isinstance(item, Fact):
             raise SurgeryError(f"Facts must be surgery.Fact objects, as surgery.read_facts gives; got {item!r}.")
     return listed
+
+
+def chosen_prompts(facts: list[Fact], prompts: str) -> list[tuple[str, str]]:
+    """(subject, prompt) pairs."""
+    check_choice("prompts", prompts, ("edit", "rephrase"))
+    if prompts == "edit":
+        return [(fact.subject, fact.prompt) for fact in facts]
+    if not any(fact.rephrases for fact in facts):
+        raise SurgeryError("No fact has a rephrase. Evaluate on the edit prompts.")
+    return [(fact.subject, text) for fact in facts for text in fact.rephrases]
 
 
 def _about(name: str, text: str, subject: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 from surgery.base.files import PathLike
 from surgery.facts.fact import Fact, as_facts
-from surgery.metrics import answers
+from surgery import metrics
 from surgery.model.adapter import Adapter, Model
 from surgery.records import frame
 from surgery.reversal.outliers import outlying_layers
@@ -27,7 +27,7 @@ class Finding:
     edited: bool
     prompt: str
     rephrases: tuple[str, ...]
-    answer: str
+    answer: str | None
     original: str | None
 
 
@@ -48,10 +48,11 @@ class Detection:
         return f"Detection(layers {self.layers}: {len(self.edited)} of {len(self.facts)} facts look edited)"
 
 
-def detect(model: Model, facts: Fact | Iterable[Fact] | None = None, *, progress: bool = True) -> Detection:
+def detect(model: Model, facts: Fact | Iterable[Fact] | None = None, *, answers: bool = True, progress: bool = True) -> Detection:
     """Which layers look edited, and which of the candidate facts.
 
     Without candidates only the weights can speak, and they miss edits that are few or spread over layers.
+    `answers=False` gives scores and verdicts only, which is several times faster.
     """
     adapter = Adapter(model)
     if facts is None:
@@ -61,13 +62,14 @@ def detect(model: Model, facts: Fact | Iterable[Fact] | None = None, *, progress
     signs = read_signs(adapter, listed, progress)
     layers = sorted({*signs.layers(), *outlying_layers(adapter)})
     scores, verdicts = signs.scores(layers).tolist(), signs.verdicts(layers)
-    suspects = [fact for fact, edited in zip(listed, verdicts, strict=True) if edited]
+    suspects = [fact for fact, edited in zip(listed, verdicts, strict=True) if edited and answers]
     guesses = iter(_originals(adapter, suspects, layers) if suspects else [])
+    said = metrics.answers(adapter, starts, _ANSWER_TOKENS) if answers else [None] * len(listed)
     return Detection(
         layers,
         [
-            Finding(fact.subject, score, edited, fact.prompt, tuple(fact.rephrases), now, next(guesses) if edited else None)
-            for fact, score, edited, now in zip(listed, scores, verdicts, answers(adapter, starts, _ANSWER_TOKENS), strict=True)
+            Finding(fact.subject, score, edited, fact.prompt, tuple(fact.rephrases), now, next(guesses, None) if edited else None)
+            for fact, score, edited, now in zip(listed, scores, verdicts, said, strict=True)
         ],
     )
 

@@ -10,13 +10,17 @@ from surgery.reversal.local import LocalProblem
 
 
 class LocalFit:
-    """With L = ŨΣ, the objective is tr(LᵀL·ṼᵀAṼ) − 2·tr(LᵀBṼ) plus a constant. Fresh gates score 1."""
+    """The squared distance from the problem's solution in its metric A. Fresh gates score 1.
+
+    With L = ŨΣ and B = (W_dom + solution)·A, it is tr(LᵀL·ṼᵀAṼ) − 2·tr(LᵀBṼ) plus a constant.
+    """
 
     def __init__(self, module: GatedSVD, problem: LocalProblem) -> None:
-        self.module, self.system = module, problem.system.to(module.left)
+        self.module, self.system = module, problem.metric
         before = module.gates.spectrum.matrix
-        self.pull = before.left @ (before.right.T @ self.system) - problem.basis @ problem.drive.T
-        self.scale = problem.size + 1e-30
+        step = problem.solution.left @ (problem.solution.right.T @ self.system)
+        self.pull = before.left @ (before.right.T @ self.system) + step
+        self.scale = float((step @ problem.solution.right * problem.solution.left).sum()) + 1e-30
         self.start = self._gradients(before.left, before.right)[0]
 
     @torch.no_grad()
@@ -37,7 +41,7 @@ class LocalFit:
 
     def run(self, steps: int, lr: float, progress: bool) -> list[float]:
         logits = list(self.module.parameters())
-        adam, losses = torch.optim.Adam(logits, betas=(0.9, 0.95), eps=1e-14), []
+        adam, losses = torch.optim.Adam(logits, betas=(0.95, 0.95), eps=1e-14), []
         for step in track(range(steps), f"fitting layer {self.module.layer}", progress):
             adam.param_groups[0]["lr"] = lr * min(1, 4 * (1 - step / steps))
             adam.zero_grad()

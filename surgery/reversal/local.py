@@ -17,20 +17,16 @@ from surgery.reversal.settings import ReverseSettings
 from surgery.spectrum import Spectrum, precise
 from surgery.statistics import KeyStatistics
 
-_WEIGHT_PER_NEURON = 0.04  # kᵀC⁻¹k grows with d_mlp, whatever the keys' size
+_WEIGHT_PER_NEURON = 0.08  # kᵀC⁻¹k grows with d_mlp, whatever the keys' size
+_GUARD = 3.0  # gates keep their norms, so what they take from the keys goes elsewhere: that must cost more
 
 
 @dataclass(frozen=True)
 class LocalProblem:
-    """T·Kᵀ is `basis @ drive.T`, `size` is ‖T‖², and `system` is wC + KKᵀ."""
+    """The best change, and the metric in which gates should come close to it."""
 
-    basis: Float[Tensor, "d_model direction"]
-    drive: Float[Tensor, "d_mlp direction"]
-    size: float
-    system: Float[Tensor, "d_mlp d_mlp"]
-
-    def solution(self) -> LowRank:
-        return LowRank(-self.basis, solve(self.system, precise(self.drive)).to(self.basis))
+    solution: LowRank
+    metric: Float[Tensor, "d_mlp d_mlp"]
 
 
 def local_problems(
@@ -45,9 +41,12 @@ def local_problems(
     directions = torch.stack([probes.by_fact(output).cpu() for output in outputs.values()]).sum(0)
     vectors, sizes, _ = torch.linalg.svd(directions.T, full_matrices=False)
     span = vectors[:, sizes >= 1e-3 * sizes[0]]  # a subject given twice adds no direction
+    # Each layer's own output partly cancels an edit, so the more layers, the more W_dom understates it.
+    strength = settings.strength or min(1.15, 1 + 0.05 * (len(spectra) - 1))
     for layer, output in outputs.items():
         roots, basis = probes.shares.to(output).sqrt()[:, None], span.to(output)
-        keys, removed = probes.keys[layer] * roots, settings.strength * output @ basis * roots
-        system = statistics[layer].ridged(keys.device).mul_(settings.weight or _WEIGHT_PER_NEURON * keys.shape[1])
-        system += precise(keys.T @ keys)
-        yield layer, LocalProblem(basis, keys.T @ removed, float(removed.square().sum()), system)
+        keys, removed = probes.keys[layer] * roots, strength * output @ basis * roots
+        general = statistics[layer].ridged(keys.device).mul_(settings.weight or _WEIGHT_PER_NEURON * keys.shape[1])
+        system = precise(keys.T @ keys).add_(general)
+        solution = LowRank(-basis, solve(system, precise(keys.T @ removed)).to(basis))
+        yield layer, LocalProblem(solution, system.add_(general, alpha=_GUARD).to(basis))

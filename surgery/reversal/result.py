@@ -1,7 +1,7 @@
 """What a reversal returns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import islice
 from statistics import fmean
 from typing import Any
@@ -58,6 +58,11 @@ class ReverseResult:
     def gates(self) -> Mapping[int, Gates]:
         """By layer. Only the `gates` method has any."""
         return self.patch.gates
+
+    def record(self) -> dict[str, Any]:
+        """All but the patch, as `run.json` holds it."""
+        lists = {"facts": [asdict(fact) for fact in self.facts], "history": [asdict(step) for step in self.history]}
+        return {"method": self.method, "rank": self.rank, "settings": asdict(self.settings), **lists}
 
     def to_frame(self) -> Any:
         return frame(self.facts)

@@ -10,7 +10,7 @@ from torch import Tensor
 from surgery.base.errors import SurgeryError, check_choice, check_number, warn
 from surgery.base.files import PathLike, digest
 from surgery.base.names import METHODS, parse_layers
-from surgery.corpus import read_corpus
+from surgery.base.text import read_corpus
 from surgery.facts.fact import Fact, as_facts
 from surgery.model.adapter import Adapter, Model
 from surgery.patch import Patch, make_patch
@@ -130,7 +130,7 @@ class Reversal:
             return make_patch(adapter, {layer: -spectrum.matrix for layer, spectrum in self.spectra.items()}), []
         self._check(self.reference)
         if method == "project":
-            return make_patch(adapter, {layer: problem.solution() for layer, problem in self._problems()}), []
+            return make_patch(adapter, {layer: problem.solution for layer, problem in self._problems()}), []
         if method == "reedit":
             changes = reedit(self.reference, self.facts, settings, self.corpus, self.store, self.progress)
             return make_patch(adapter, changes), []

@@ -13,17 +13,17 @@ PAPER_RANKS = {"gpt2-xl": 256, "gpt-j": 512, "llama-2": 512, "llama-3": 512, "mi
 
 @dataclass(frozen=True)
 class ReverseSettings:
-    """docs/method.md explains each. `alpha` and `weight` are scaled to the model when None."""
+    """docs/method.md explains each. `alpha`, `weight` and `strength` are scaled to the model when None."""
 
     reference: str = "subject"
     max_reference_kl: float = 2.5
     weight: float | None = None
-    strength: float = 1.1
+    strength: float | None = None
     corpus_tokens: int | None = None
     sides: str = "both"
     renormalise: bool = True
-    fit_steps: int = 200
-    fit_lr: float = 0.1
+    fit_steps: int = 300
+    fit_lr: float = 0.15
     epochs: int = 2
     lr: float = 0.005
     batch_size: int | None = 25
@@ -49,15 +49,16 @@ class ReverseSettings:
             check_number(name, getattr(self, name), whole=True)
         for name in ("lambda_ref", "lambda_int"):
             check_number(name, getattr(self, name))
-        for name in ("lr", "fit_lr", "strength", "max_reference_kl"):
+        for name in ("lr", "fit_lr", "max_reference_kl"):
             check_number(name, getattr(self, name), above=True)
         for name in ("batch_size", "corpus_tokens"):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name), 1, whole=True)
         if self.alpha is not None:
             check_number("alpha", self.alpha)
-        if self.weight is not None:
-            check_number("weight", self.weight, above=True)
+        for name in ("weight", "strength"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), above=True)
         if not isinstance(self.editor_settings, Mapping | None):
             raise SurgeryError(f"editor_settings must map names to values; got {self.editor_settings!r}.")
 

@@ -1,0 +1,157 @@
+"""A TOML file to cells. Everything is checked and read here, before any model loads."""
+
+import tomllib
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from analysis.study.draws import draw
+from analysis.study.methods import layer_list, method_spec
+from analysis.study.specs import Cell, Edit, EditorSpec, Measures, ModelSpec, Text
+from analysis.tasks.reading import read_task
+from surgery.base.errors import SurgeryError, check_choice, check_number
+from surgery.base.files import PathLike, digest
+from surgery.base.names import DTYPES, check_model_name
+from surgery.base.settings import check_flag, overridden
+from surgery.base.text import read_corpus, read_text
+from surgery.editors.settings import check_layer_count, preset_for
+from surgery.facts.fact import Fact
+from surgery.facts.reading import read_facts
+
+_AXES = ("models", "datasets", "seeds", "n_edits", "editors", "n_reversed", "methods")
+_GRID = (*_AXES, "runs", "editor_corpus", "corpus", "measures")
+_SECTIONS = ("model", "dataset", "editor", "method")
+_COUNTS = {"unrelated": 0, "text_tokens": 0, "max_facts": 1, "kl_top": 1, "generations": 0, "task_examples": 1}
+
+
+@dataclass(frozen=True)
+class Config:
+    name: str
+    cells: list[Cell]
+    cpus: float
+    gpus: float
+
+
+def read_config(path: PathLike) -> Config:
+    try:
+        top = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise SurgeryError(f"{path} is not valid TOML: {error}.") from None
+    try:
+        _table("the top level", top, ("name", "grid", "resources", *_GRID, *_SECTIONS))
+        resources = _table("resources", top.get("resources", {}), ("cpus", "gpus"))
+        check_number("resources.cpus", resources.get("cpus", 1), above=True)
+        check_number("resources.gpus", resources.get("gpus", 0))
+        reader = _Reader(Path(path).resolve().parent, top)
+        cells: dict[str, Cell] = {}
+        for grid in _listed(top.get("grid", {})):
+            for cell in reader.cells(top | _table("grid", grid, _GRID)):
+                if cells.setdefault(digest(cell.labels), cell).name != cell.name:
+                    raise SurgeryError(f"two grids give different cells the labels {cell.labels}. Rename one method.")
+    except SurgeryError as error:
+        raise SurgeryError(f"{path}: {error}") from None
+    name = str(top.get("name", Path(path).stem))
+    return Config(name, list(cells.values()), resources.get("cpus", 1), resources.get("gpus", 0))
+
+
+def _table(name: str, value: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise SurgeryError(f"{name} must be a table; got {value!r}.")
+    if keys is not None and (unknown := [key for key in value if key not in keys]):
+        raise SurgeryError(f"{name} has no key {unknown[0]!r}. Its keys are: {', '.join(keys)}.")
+    return dict(value)
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+class _Reader:
+    def __init__(self, folder: Path, top: Mapping[str, Any]) -> None:
+        self.folder = folder
+        self.defined = {
+            kind: {name: _table(f"{kind}.{name}", body) for name, body in _table(kind, top.get(kind, {})).items()}
+            for kind in _SECTIONS
+        }
+        self.facts: dict[str, list[Fact]] = {}
+
+    def cells(self, grid: dict[str, Any]) -> Iterator[Cell]:
+        axes = [_listed({"seeds": 0, "n_edits": 100, "n_reversed": 50, **grid}.get(axis, [])) for axis in _AXES]
+        for axis, values in zip(_AXES, axes, strict=True):
+            if not values:
+                raise SurgeryError(f"{axis} is missing or empty.")
+            for value in values:
+                if axis in ("seeds", "n_edits", "n_reversed"):
+                    check_number(axis, value, axis != "seeds", whole=True)
+                elif not isinstance(value, str):
+                    raise SurgeryError(f"{axis} must be a list of names; got {value!r}.")
+        check_number("runs", grid.get("runs", 1), 1, whole=True)
+        measures, corpus = self._measures(grid.get("measures", {})), self._text(grid.get("corpus"))
+        editor_corpus = self._text(grid.get("editor_corpus"))
+        for model, dataset, seed, n_edits, editor in product(*axes[:5]):
+            drawn = draw(self._dataset(dataset), n_edits, measures.unrelated, seed)
+            edit = Edit(self._model(model), self._editor(editor), drawn.edits, editor_corpus)
+            for n_reversed, name in product(*axes[5:]):
+                check_number("n_reversed", n_reversed, 1, n_edits)
+                method = method_spec(name, self.defined["method"], edit.editor.editor)
+                if (method.method == "detect" or method.facts != "edited") and not drawn.unrelated:
+                    raise SurgeryError(f"the method {name} needs unrelated facts, and {dataset} has none left.")
+                once = method.method == "detect" or method.facts == "unedited"
+                for run in range(1 if once else min(n_edits // n_reversed, grid.get("runs", n_edits))):
+                    labels = {"model": model, "dataset": dataset, "editor": editor, "n_edits": n_edits}
+                    labels |= {"n_reversed": n_reversed, "method": name, "seed": seed, "run": run}
+                    yield Cell(edit, drawn, method, n_reversed, run, seed, corpus, measures, labels)
+
+    def _path(self, value: Any) -> Path:
+        if not isinstance(value, str):
+            raise SurgeryError(f"a path must be text; got {value!r}.")
+        return self.folder / Path(value).expanduser()
+
+    def _text(self, value: Any) -> Text | None:
+        return None if value is None else Text.of(read_corpus(self._path(value)))
+
+    def _model(self, name: str) -> ModelSpec:
+        keys = ("path", "device", "device_map", "dtype", "bos")
+        values = {"path": name} | _table(f"model.{name}", self.defined["model"].get(name, {}), keys)
+        local = self._path(values["path"]).resolve()
+        check_model_name(str(local) if local.exists() else values["path"])
+        check_choice("dtype", values.get("dtype", "float32"), DTYPES)
+        if not local.exists():
+            return ModelSpec(**values)
+        files = sorted(local.iterdir()) if local.is_dir() else [local]
+        stamp = digest([(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files])
+        return ModelSpec(**values | {"path": str(local), "stamp": stamp})
+
+    def _dataset(self, name: str) -> list[Fact]:
+        if name not in self.facts:
+            keys = ("path", "start", "stop", "skip_invalid", "encoding")
+            values = _table(f"dataset.{name}", self.defined["dataset"].get(name, {}), keys)
+            path = self._path(values.pop("path", name))
+            start, stop = values.pop("start", 0), values.pop("stop", 10**9)
+            for bound in (start, stop):
+                check_number(f"dataset.{name}: start and stop", bound, whole=True)
+            self.facts[name] = read_facts(path, **values)[start:stop]
+        return self.facts[name]
+
+    def _editor(self, name: str) -> EditorSpec:
+        values = dict(self.defined["editor"].get(name, {}))
+        editor, preset = values.pop("editor", name), values.pop("preset", None)
+        layers = layer_list(values.pop("layers")) if "layers" in values else None
+        overridden(preset_for(editor, preset or "scaled", 1)[1], values)
+        check_layer_count(editor, layers or [0])
+        return EditorSpec(editor, layers, preset, values)
+
+    def _measures(self, table: Any) -> Measures:
+        values = _table("measures", table, (*_COUNTS, "text", "continuation", "tasks"))
+        for name in values.keys() & _COUNTS.keys():
+            check_number(f"measures.{name}", values[name], _COUNTS[name], whole=True)
+        check_flag("measures.continuation", values.get("continuation", False))
+        most, tasks = values.pop("task_examples", 10**9), {}
+        for name, path in _table("measures.tasks", values.pop("tasks", {})).items():
+            examples = read_task(name, self._path(path))
+            # Spread over the file, which may be sorted by subject or label.
+            count = min(most, len(examples))
+            tasks[name] = tuple(examples[at * len(examples) // count] for at in range(count))
+        return Measures(**values | {"text": self._text(values.get("text")), "tasks": tasks})

@@ -1,0 +1,115 @@
+"""A study's folder: finished cells by name, and the results gathered from them."""
+
+import csv
+import io
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from analysis.study.specs import Cell
+from analysis.study.tables import LABELS, latex_tables, markdown_tables
+from surgery.base.errors import SurgeryError, warn
+from surgery.base.escape import csv_cell
+from surgery.base.files import PathLike, read_versioned, write_json, write_text
+from surgery.base.runs import versions
+
+_VERSION = 1
+STUDY_FILE = "study.json"
+_COLUMNS = [*LABELS, "group", "prompts", "metric", "value", "n"]
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """Tidy `rows`, a line for each fact of each cell, sample generations, and the cells that failed."""
+
+    name: str
+    rows: pd.DataFrame
+    facts: pd.DataFrame
+    generations: pd.DataFrame
+    failures: pd.DataFrame
+
+    def markdown(self) -> str:
+        return markdown_tables(self.rows)
+
+    def latex(self) -> str:
+        return latex_tables(self.rows)
+
+    def _repr_markdown_(self) -> str:
+        return self.markdown()
+
+    def __repr__(self) -> str:
+        return f"Study({self.name!r}: {len(self.rows)} rows, {len(self.failures)} failed cells)"
+
+
+class Folder:
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+
+    def edit_file(self, name: str) -> Path:
+        return self.path / "edits" / f"{name}.safetensors"
+
+    def cell_file(self, name: str) -> Path:
+        return self.path / "cells" / f"{name}.json"
+
+    def stored_edit(self, name: str) -> Any:
+        """The edit's patch, if a whole one is there."""
+        from surgery.patch import Patch
+
+        try:
+            return Patch.load(self.edit_file(name)) if self.edit_file(name).exists() else None
+        except SurgeryError as error:
+            warn(f"{error} The edit is made again.")
+            return None
+
+    def begin(self, name: str, cells: Sequence[Cell]) -> None:
+        if (self.path / STUDY_FILE).exists():
+            read_versioned(self.path / STUDY_FILE, _VERSION)
+        listed = [{"name": cell.name, "labels": dict(cell.labels)} for cell in cells]
+        write_json(self.path / STUDY_FILE, {"version": _VERSION, "name": name, "versions": versions(), "cells": listed})
+
+    def is_done(self, name: str) -> bool:
+        try:
+            return self.cell_file(name).exists() and "rows" in read_versioned(self.cell_file(name), _VERSION)
+        except SurgeryError as error:
+            warn(f"{error} The cell runs again.")
+            return False
+
+    def record(self, name: str, outcome: dict[str, Any]) -> None:
+        write_json(self.cell_file(name), {"version": _VERSION, **outcome})
+
+    def finish(self) -> Study:
+        study = read_study(self.path)
+        for name, table in (("results", study.rows), ("generations", study.generations), ("failures", study.failures)):
+            lines = (json.dumps({"version": _VERSION, **row}) + "\n" for row in table.to_dict("records"))
+            write_text(self.path / f"{name}.jsonl", "".join(lines))
+        sheet = io.StringIO()
+        rows = ([*map(csv_cell, row), _VERSION] for row in study.rows.itertuples(index=False))
+        csv.writer(sheet).writerows([[*_COLUMNS, "version"], *rows])
+        write_text(self.path / "results.csv", sheet.getvalue())
+        write_text(self.path / "tables.md", study.markdown())
+        write_text(self.path / "tables.tex", study.latex())
+        return study
+
+
+def read_study(path: PathLike) -> Study:
+    """The cells that a study has finished so far, for the config that it last ran with."""
+    folder = Folder(path)
+    manifest = read_versioned(folder.path / STUDY_FILE, _VERSION)
+    parts: dict[str, list[dict[str, Any]]] = {"rows": [], "facts": [], "generations": []}
+    failures = []
+    try:
+        for cell in manifest["cells"]:
+            if folder.cell_file(cell["name"]).exists():
+                held = read_versioned(folder.cell_file(cell["name"]), _VERSION)
+                failures += [cell["labels"] | {"error": held["error"]}] if "error" in held else []
+                for name, rows in parts.items():
+                    rows += [cell["labels"] | row for row in held.get(name, [])]
+        title = manifest["name"]
+    except (KeyError, TypeError) as error:
+        raise SurgeryError(f"The study in {path} is damaged: it lacks {error}.") from error
+    tables = (pd.DataFrame(rows) for rows in (parts["facts"], parts["generations"], failures))
+    return Study(title, pd.DataFrame(parts["rows"], columns=_COLUMNS), *tables)

@@ -1,0 +1,58 @@
+"""The rows that a study knows by name, and those that a config builds on them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from analysis.study.specs import MethodSpec
+from surgery.base.errors import SurgeryError, check_choice, check_number
+from surgery.base.names import METHODS, parse_layers
+from surgery.reversal.settings import reverse_settings
+
+YARDSTICKS = ("original", "edited", "oracle", "detect")
+
+_KNOWN: Mapping[str, Mapping[str, Any]] = {
+    **{name: {"method": name} for name in YARDSTICKS},
+    "gates": {"method": "gates", "layers": "auto"},
+    "project": {"method": "project", "layers": "auto"},
+    "paper": {"method": "gates", "preset": "paper"},
+    "released": {"method": "gates", "preset": "released"},
+    # A yardstick, so it is measured even where it is broken.
+    "reference": {"method": "global", "preset": "released", "max_reference_kl": 1e9},
+    "global": {"base": "reference"},
+    "reedit": {"method": "reedit"},
+    "method-reedit": {"method": "reedit", "editor": "same"},
+    "no-ref": {"base": "released", "lambda_ref": 0},
+    "no-int": {"base": "released", "lambda_int": 0},
+    "no-renorm": {"base": "released", "renormalise": False},
+    "no-noise": {"base": "released", "alpha": 0},
+    "u-only": {"base": "released", "sides": "u"},
+    "v-only": {"base": "released", "sides": "v"},
+}
+
+
+def method_spec(name: str, defined: Mapping[str, Mapping[str, Any]], editor: str) -> MethodSpec:
+    values = _resolved(name, defined, ())
+    own = {key: values.pop(key) for key in ("method", "preset", "layers", "rank", "facts") if key in values}
+    check_choice("method", own.get("method"), (*METHODS, *YARDSTICKS))
+    check_choice("facts", own.get("facts", "edited"), ("edited", "unedited", "both"))
+    if own.get("rank", "auto") != "auto":
+        check_number("rank", own["rank"], 1, whole=True)
+    if own.get("layers", "true") not in ("true", "auto"):
+        own["layers"] = layer_list(own["layers"])
+    if values.get("editor") == "same":
+        values["editor"] = editor
+    reverse_settings(own.get("preset", "default"), 1, values)
+    return MethodSpec(**own, settings=values)
+
+
+def layer_list(value: Any) -> tuple[int, ...]:
+    return tuple(parse_layers(",".join(map(str, value)) if isinstance(value, list) else str(value)))
+
+
+def _resolved(name: str, defined: Mapping[str, Mapping[str, Any]], path: tuple[str, ...]) -> dict[str, Any]:
+    check_choice("method", name, [*_KNOWN, *defined])
+    if name in path:
+        raise SurgeryError(f"the method {name} is its own base.")
+    values = {**_KNOWN.get(name, {}), **defined.get(name, {})}
+    base = values.pop("base", None)
+    return values if base is None else _resolved(base, defined, (*path, name)) | values

@@ -1,0 +1,69 @@
+"""`run_study`."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from analysis.study.config import read_config
+from analysis.study.folder import STUDY_FILE, Folder, Study
+from analysis.study.specs import Cell, by_edit, failure
+from surgery.base.errors import SurgeryError, warn
+from surgery.base.files import PathLike, check_output
+from surgery.base.progress import track
+
+_LOCK = ".lock"
+
+
+def run_study(config: PathLike, out: PathLike, *, ray: str | None = None, progress: bool = True) -> Study:
+    """Run the cells that `out` does not hold yet, here or on the Ray cluster at the address `ray`.
+
+    A cell that fails is recorded in the result's `failures`, and is tried again on the next run.
+    """
+    plan, folder = read_config(config), Folder(out)
+    check_output(out, force=True)
+    if folder.path.exists() and any(folder.path.iterdir()) and not any((folder.path / n).exists() for n in (STUDY_FILE, _LOCK)):
+        raise SurgeryError(f"{out} already exists, and is not a study's folder. Choose another.")
+    folder.path.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(folder.path / _LOCK).acquire(timeout=0)
+    except Timeout:
+        raise SurgeryError(f"Another study is running in {out}.") from None
+    with lock:
+        folder.begin(plan.name, plan.cells)
+        waiting = list({cell.name: cell for cell in plan.cells if not folder.is_done(cell.name)}.values())
+        if ray and waiting:
+            from analysis.study.cluster import run_on_cluster
+
+            outcomes = run_on_cluster(ray, waiting, folder, plan.cpus, plan.gpus)
+        else:
+            outcomes = _run_here(waiting, folder, progress)
+        for cell, outcome in track(outcomes, "cells", progress, len(waiting)):
+            folder.record(cell.name, outcome)
+            if "error" in outcome:
+                warn(f"The cell {', '.join(map(str, cell.labels.values()))} failed: {outcome['error']}")
+        return folder.finish()
+
+
+def _run_here(cells: Sequence[Cell], folder: Folder, progress: bool) -> Iterator[tuple[Cell, dict[str, Any]]]:
+    from analysis.study.worker import Worker
+    from surgery.patch import Patch
+
+    worker: Worker | None = None
+    for edit, group in by_edit(cells):
+        try:
+            if worker is None or worker.spec != edit.model:
+                worker = None  # one model in memory at a time
+                worker = Worker(edit.model, folder.path / "work", progress=progress)
+            if (patch := folder.stored_edit(edit.name)) is None:
+                worker.edit(edit).save(folder.edit_file(edit.name))
+                patch = Patch.load(folder.edit_file(edit.name))
+        except Exception as error:
+            yield from ((cell, failure(error)) for cell in group)
+            continue
+        for cell in group:
+            try:
+                outcome = worker.run(cell, patch)
+            except Exception as error:
+                outcome = failure(error)
+            yield cell, outcome

@@ -1,0 +1,125 @@
+"""A study's units of work. Each holds all that it needs, so it can travel to another machine."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cached_property
+from typing import Any
+
+from analysis.study.draws import Draw, part
+from analysis.tasks.reading import Example
+from surgery.base.errors import SurgeryError
+from surgery.base.files import digest
+from surgery.facts.fact import Fact
+
+_RECIPE = 1  # raise it when the same config would give other numbers
+
+
+@dataclass(frozen=True)
+class Text:
+    """A file's content, which stands for itself by its digest."""
+
+    content: str = field(repr=False)
+    checksum: str
+
+    @classmethod
+    def of(cls, content: str) -> "Text":
+        return cls(content, digest(content))
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """`stamp` tells a changed local checkpoint from the one before."""
+
+    path: str
+    stamp: str | None = None
+    device: str | None = None
+    device_map: Any = None
+    dtype: str | None = None
+    bos: bool | None = None
+
+
+@dataclass(frozen=True)
+class EditorSpec:
+    editor: str
+    layers: tuple[int, ...] | None = None
+    preset: str | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class MethodSpec:
+    method: str
+    preset: str = "default"
+    layers: Any = "true"
+    rank: int | str | None = None
+    facts: str = "edited"
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Measures:
+    unrelated: int = 30
+    text: Text | None = None
+    text_tokens: int = 192
+    max_facts: int = 1000
+    kl_top: int | None = None
+    continuation: bool = False
+    generations: int = 0
+    tasks: Mapping[str, tuple[Example, ...]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Edit:
+    """An edited model."""
+
+    model: ModelSpec
+    editor: EditorSpec
+    facts: tuple[Fact, ...]
+    corpus: Text | None
+
+    @cached_property
+    def name(self) -> str:
+        return _name(self)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One method on one part of an edited model's facts. `labels` name its rows, and are no part of its identity."""
+
+    edit: Edit
+    draw: Draw
+    method: MethodSpec
+    n_reversed: int
+    run: int
+    seed: int
+    corpus: Text | None
+    measures: Measures
+    labels: Mapping[str, Any] = field(repr=False)
+
+    @cached_property
+    def name(self) -> str:
+        return _name(self)
+
+    @property
+    def chosen(self) -> list[int]:
+        return [] if self.method.facts == "unedited" else part(len(self.edit.facts), self.n_reversed, self.run)
+
+
+def by_edit(cells: Sequence[Cell]) -> list[tuple[Edit, list[Cell]]]:
+    groups: dict[str, list[Cell]] = {}
+    for cell in cells:
+        groups.setdefault(cell.edit.name, []).append(cell)
+    return [(group[0].edit, group) for group in groups.values()]
+
+
+def failure(error: BaseException) -> dict[str, Any]:
+    return {"error": str(error) if isinstance(error, SurgeryError) else f"{type(error).__name__}: {error}"}
+
+
+def _name(unit: Any) -> str:
+    def spelled(value: Any) -> Any:
+        if is_dataclass(value):
+            return {part.name: spelled(getattr(value, part.name)) for part in fields(value) if part.repr}
+        return [spelled(item) for item in value] if isinstance(value, tuple) else value
+
+    return digest(_RECIPE, spelled(unit))

@@ -1,0 +1,72 @@
+"""Tidy rows as tables of mean ± deviation over runs and seeds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+
+from surgery.base import escape
+
+LABELS = ("model", "dataset", "editor", "n_edits", "n_reversed", "method", "seed", "run")
+
+_SIDES = [(group, prompts) for group in ("reversed", "remaining") for prompts in ("rephrase", "edit")]
+_LAYOUT = {
+    "Agreement (%)": [(*side, "agreement") for side in _SIDES],
+    "KL": [(*side, "kl") for side in _SIDES],
+    "Edit survival (%)": [(*side, "survival") for side in (*_SIDES, ("reversed", "unseen"))],
+    "Continuation agreement (%)": [(*side, "continuation") for side in _SIDES],
+    "Baseline's next token is white space (%)": [(*side, "blank") for side in _SIDES],
+}
+_GROUPS = {
+    "unrelated": "Drift from the original model (_edited: from the edited one)",
+    "editor": "The edits (%)",
+    "detection": "Detection",
+    "tasks": "Tasks",
+    "run": "The runs",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def summarise(rows: pd.DataFrame) -> Iterator[Table]:
+    for (model, dataset, n_edits, n_reversed), block in rows.groupby(["model", "dataset", "n_edits", "n_reversed"], sort=False):
+        values = dict(iter(block.groupby(["editor", "method", "group", "prompts", "metric"], sort=False)["value"]))
+        present = list(dict.fromkeys(key[2:] for key in values))
+        layout = _LAYOUT | {title: [key for key in present if key[0] == group] for group, title in _GROUPS.items()}
+        for title, wanted in layout.items():
+            if columns := [column for column in wanted if column in present]:
+                lines = dict.fromkeys(key[:2] for key in values if key[2:] in columns)
+                body = [[*line, *(_spread(values.get((*line, *column)), column[2]) for column in columns)] for line in lines]
+                names = [", ".join(filter(None, column[:2] if title in _LAYOUT else column[1:])) for column in columns]
+                where = f"{model}, {dataset}, {n_reversed} of {n_edits} reversed"
+                yield Table(f"{title}: {where}", ["editor", "method", *names], body)
+
+
+def _spread(values: pd.Series | None, metric: str) -> str:
+    if values is None:
+        return ""
+    digits = 3 if metric.startswith(("kl", "auc")) else 1
+    return f"{values.mean():.{digits}f}" + (f" ± {values.std():.{digits}f}" if len(values) > 1 else "")
+
+
+def markdown_tables(rows: pd.DataFrame) -> str:
+    parts = []
+    for table in summarise(rows):
+        head, *body = (f"| {' | '.join(map(escape.markdown, line))} |" for line in (table.header, *table.rows))
+        parts.append("\n".join([f"### {escape.markdown(table.title)}", "", head, "|---" * len(table.header) + "|", *body]))
+    return "\n\n".join(parts) + "\n"
+
+
+def latex_tables(rows: pd.DataFrame) -> str:
+    parts = []
+    for table in summarise(rows):
+        head, *body = (" & ".join(map(escape.latex, line)) + r" \\" for line in (table.header, *table.rows))
+        opening = [r"\begin{table}", rf"\caption{{{escape.latex(table.title)}}}"]
+        columns = rf"\begin{{tabular}}{{ll{'r' * (len(table.header) - 2)}}}"
+        parts.append("\n".join([*opening, columns, head, r"\hline", *body, r"\end{tabular}", r"\end{table}"]))
+    return "\n\n".join(parts) + "\n"

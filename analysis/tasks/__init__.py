@@ -1,0 +1,1 @@
+"""The six downstream tasks."""

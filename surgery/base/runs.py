@@ -1,0 +1,29 @@
+"""A command's output folder: its file names, and `run.json`."""
+
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from surgery.base.errors import SurgeryError
+from surgery.base.files import PathLike, read_versioned
+
+RUN_VERSION = 1
+RUN_FILE, PATCH_FILE, MODEL_FOLDER = "run.json", "patch.safetensors", "model"
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for name in ("lens-surgery", "torch", "transformers", "transformer-lens"):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "unknown"
+    return found
+
+
+def read_run(folder: PathLike) -> dict[str, Any]:
+    run = read_versioned(Path(folder) / RUN_FILE, RUN_VERSION)
+    if not isinstance(run.get("facts"), list) or "command" not in run:
+        raise SurgeryError(f"{Path(folder) / RUN_FILE} is damaged: it lacks its command or its facts.")
+    return run

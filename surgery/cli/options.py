@@ -1,0 +1,62 @@
+"""Arguments that several commands share."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from surgery.base.errors import SurgeryError, check_choice
+from surgery.base.names import DTYPES, check_model_name
+
+_MODEL, _FILE, _OUT = "Model", "Fact file", "Output"
+
+ModelName = Annotated[
+    str, Argument(metavar="MODEL", help="A Hugging Face folder, a hub name, a .gguf file, or smollm2-135m.")
+]
+FactsFile = Annotated[Path, Argument(metavar="FACTS", help="A JSON, JSON Lines, CSV, TSV or xlsx file.")]
+Device = Annotated[str | None, Option(help="Such as cpu or cuda:1. Default: CUDA if present.", rich_help_panel=_MODEL)]
+DeviceMap = Annotated[str | None, Option(help="Spread over devices, such as auto.", rich_help_panel=_MODEL)]
+Dtype = Annotated[
+    str | None, Option(help="float32, bfloat16 or float16. Default: the checkpoint's.", rich_help_panel=_MODEL)
+]
+Bos = Annotated[
+    bool | None,
+    Option("--bos/--no-bos", help="Start prompts with BOS. Default: as the tokenizer does.", rich_help_panel=_MODEL),
+]
+Trust = Annotated[bool, Option("--trust-remote-code", help="Run the checkpoint's own code.", rich_help_panel=_MODEL)]
+SkipInvalid = Annotated[bool, Option("--skip-invalid", help="Go on without unusable records.", rich_help_panel=_FILE)]
+Encoding = Annotated[str | None, Option(help="A legacy code page, such as cp1251.", rich_help_panel=_FILE)]
+Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.", rich_help_panel=_OUT)]
+Force = Annotated[bool, Option("--force", help="Replace an existing --out.", rich_help_panel=_OUT)]
+PatchOnly = Annotated[bool, Option("--patch-only", help="Leave the checkpoint out.", rich_help_panel=_OUT)]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+Corpus = Annotated[
+    Path | None, Option(metavar="FILE", help="General text, for key statistics. Default: the model writes its own.")
+]
+Settings = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change one setting. Repeatable.")]
+
+
+def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
+    settings = {}
+    for pair in pairs or []:
+        name, equals, text = pair.partition("=")
+        if not equals:
+            raise SurgeryError(f"--set takes NAME=VALUE, such as epochs=40; got {pair!r}.")
+        try:
+            value = json.loads({"none": "null", "true": "true", "false": "false"}.get(text.lower(), text))
+        except ValueError:
+            value = text
+        settings[name.strip().replace("-", "_")] = value
+    return settings
+
+
+def load_model(
+    name: str, device: str | None, device_map: str | None, dtype: str | None, bos: bool | None, trust: bool
+) -> Any:
+    check_model_name(name)
+    if dtype is not None:
+        check_choice("--dtype", dtype, DTYPES)
+    from surgery.model.loading import load
+
+    return load(name, device=device, device_map=device_map, dtype=dtype, bos=bos, trust_remote_code=trust)
