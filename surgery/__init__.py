@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from surgery.base.errors import SurgeryError, SurgeryWarning
+from surgery.base.lazy import fetch
 from surgery.facts.examples import demo_facts
 from surgery.facts.fact import Fact
 from surgery.facts.reading import read_facts
@@ -50,7 +51,6 @@ __all__ = [
     "save",
 ]
 
-# Imported on first use, so that reading facts or asking for help does not wait for torch.
 _HOMES = {
     "editors.editor": ("Editor", "EditResult", "edit"),
     "editors.settings": ("EditSettings",),
@@ -69,12 +69,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "hooks":
-        return import_module("surgery.hooks")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"surgery.{home}"), name)
-    raise AttributeError(f"module 'surgery' has no attribute {name!r}")
+    return import_module("surgery.hooks") if name == "hooks" else fetch(__name__, _HOMES, name)
 
 
 def __dir__() -> list[str]:

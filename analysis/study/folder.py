@@ -12,7 +12,7 @@ import pandas as pd
 
 from analysis.study.specs import Cell
 from analysis.study.tables import LABELS, latex_tables, markdown_tables
-from surgery.base.errors import SurgeryError, warn
+from surgery.base.errors import SurgeryError, check_choice, warn
 from surgery.base.escape import csv_cell
 from surgery.base.files import PathLike, read_versioned, write_json, write_text
 from surgery.base.runs import versions
@@ -37,6 +37,18 @@ class Study:
 
     def latex(self) -> str:
         return latex_tables(self.rows)
+
+    def plot(self, ax: Any = None, prompts: str = "edit", **labels: Any) -> Any:
+        """Agreement by method, over the rows that have these labels, such as `editor="rome"`."""
+        from analysis.study.chart import plot_methods
+
+        rows = self.rows
+        for name, value in labels.items():
+            check_choice("a label", name, LABELS)
+            rows = rows[rows[name] == value]
+        if rows.empty:
+            raise SurgeryError(f"No rows have the labels {labels}.")
+        return plot_methods(rows, ax, prompts)
 
     def _repr_markdown_(self) -> str:
         return self.markdown()

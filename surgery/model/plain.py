@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from surgery.model.frame import Decoder
@@ -99,3 +100,9 @@ class PlainPasses:
 
 def _plus(output: Tensor, marks: list[int], added: Tensor) -> Tensor:
     return output.index_add(1, torch.tensor(marks, device=output.device, dtype=torch.long), added[None].to(output))
+
+
+def final_logits(model: Any, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]:
+    """The last norm and the unembedding."""
+    device = next(model.unembed.parameters()).device
+    return model.unembed(model.ln_final(resid[None].to(device)))[0].float()

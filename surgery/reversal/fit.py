@@ -8,6 +8,8 @@ from surgery.base.progress import track
 from surgery.gated import GatedSVD
 from surgery.reversal.local import LocalProblem
 
+_REACH = 5.0  # a gate that runs further into the sigmoid's flat ends does not come back
+
 
 class LocalFit:
     """The squared distance from the problem's solution in its metric A. Fresh gates score 1.
@@ -41,12 +43,14 @@ class LocalFit:
 
     def run(self, steps: int, lr: float, progress: bool) -> list[float]:
         logits = list(self.module.parameters())
-        adam, losses = torch.optim.Adam(logits, betas=(0.95, 0.95), eps=1e-14), []
+        adam, losses = torch.optim.Adam(logits, betas=(0.8, 0.8), eps=1e-14), []
         for step in track(range(steps), f"fitting layer {self.module.layer}", progress):
             adam.param_groups[0]["lr"] = lr * min(1, 4 * (1 - step / steps))
             adam.zero_grad()
             losses.append(self.backward())
             adam.step()
+            for part in logits:
+                part.detach().clamp_(-_REACH, _REACH)
         if not all(part.isfinite().all() for part in logits):
             raise SurgeryError(f"The local fit of layer {self.module.layer} is not finite (NaN). Lower fit_lr.")
         return losses

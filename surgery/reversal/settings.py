@@ -22,8 +22,8 @@ class ReverseSettings:
     corpus_tokens: int | None = None
     sides: str = "both"
     renormalise: bool = True
-    fit_steps: int = 300
-    fit_lr: float = 0.15
+    fit_steps: int = 200
+    fit_lr: float = 0.3
     epochs: int = 2
     lr: float = 0.005
     batch_size: int | None = 25

@@ -1,0 +1,57 @@
+"""Measures on plain tensors."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.base.errors import SurgeryError
+
+
+def sizes(values: Tensor) -> Float[Tensor, " entry"]:
+    flat = torch.as_tensor(values).detach().cpu().double().abs().flatten()
+    if not len(flat) or not flat.isfinite().all():
+        raise SurgeryError("A measure needs at least one value, and all must be finite.")
+    return flat
+
+
+def gini(values: Tensor) -> float:
+    """Of the magnitudes: 0 if all are equal, 1 − 1/n if one holds everything. Gaussian noise has 0.41."""
+    ordered = sizes(values).sort().values
+    count = len(ordered)
+    weights = 2 * torch.arange(1, count + 1, dtype=torch.float64) - count - 1
+    return float(weights @ ordered / (count * ordered.sum())) if ordered.any() else 0.0
+
+
+def hoyer(values: Tensor) -> float:
+    """Of the magnitudes: 0 if all are equal, 1 if one holds everything. Gaussian noise has 0.20."""
+    flat = sizes(values)
+    root = len(flat) ** 0.5
+    return float((root - flat.sum() / flat.norm()) / (root - 1)) if flat.any() and root > 1 else 0.0
+
+
+def top_share(values: Tensor, share: float) -> float:
+    """How much of the squared sum the largest `share` of the entries holds."""
+    energy = sizes(values).square()
+    return float(energy.topk(max(1, round(share * len(energy)))).values.sum() / energy.sum()) if energy.any() else 0.0
+
+
+def basis(vectors: Float[Tensor, "vector width"]) -> Float[Tensor, "width direction"]:
+    left, values, _ = torch.linalg.svd(torch.atleast_2d(vectors).detach().cpu().double().T, full_matrices=False)
+    if not values[0] > 0:
+        raise SurgeryError("Zero vectors span no subspace.")
+    return left[:, values > 1e-6 * values[0]]
+
+
+def principal_angles(first: Float[Tensor, "one width"], second: Float[Tensor, "other width"]) -> Float[Tensor, " angle"]:
+    """Between the spans of two sets of rows, in degrees, the smallest first."""
+    return angles_between(basis(first), basis(second))
+
+
+def angles_between(first: Tensor, second: Tensor) -> Float[Tensor, " angle"]:
+    if len(first) != len(second):
+        raise SurgeryError(f"The vectors differ in width: {len(first)} and {len(second)}.")
+    return torch.linalg.svdvals(first.T @ second).clamp(max=1).acos().rad2deg()
+
+
+def off_diagonal(square: Float[Tensor, "n n"]) -> Float[Tensor, " pair"]:
+    return square[~torch.eye(len(square), dtype=torch.bool)]

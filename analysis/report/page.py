@@ -1,0 +1,31 @@
+"""`write_report`."""
+
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader
+
+from analysis.report.run_sections import run_sections
+from analysis.report.study_sections import study_sections
+from analysis.study.folder import STUDY_FILE, read_study
+from surgery.base.errors import SurgeryError
+from surgery.base.files import PathLike, write_text
+from surgery.base.runs import RUN_FILE, read_run
+
+
+def write_report(folder: PathLike) -> Path:
+    """Write `report.html` into a command's output folder or a study's, and return its path."""
+    home = Path(folder)
+    if (home / STUDY_FILE).exists():
+        study = read_study(home)
+        title, sections = study.name, list(study_sections(study))
+    elif (home / RUN_FILE).exists():
+        run = read_run(home)
+        try:
+            title, sections = f"surgery {run['command']}: {run['model']}", list(run_sections(home, run))
+        except (KeyError, TypeError) as error:
+            raise SurgeryError(f"{home / RUN_FILE} is damaged: it lacks {error}.") from error
+    else:
+        raise SurgeryError(f"{folder} holds neither {RUN_FILE} nor {STUDY_FILE}. Give a reversal's folder or a study's.")
+    templates = Environment(loader=PackageLoader("analysis.report", "."), autoescape=True, trim_blocks=True)
+    write_text(home / "report.html", templates.get_template("page.html").render(title=title, sections=sections))
+    return home / "report.html"

@@ -1,0 +1,75 @@
+"""The sections for a command's output folder."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from analysis.history import loss_history
+from analysis.report.parts import Section, Verdict, picture, table
+from analysis.sparsity import gate_sparsity
+from surgery.base.runs import PATCH_FILE
+from surgery.patch import Patch
+
+
+def run_sections(folder: Path, run: dict[str, Any]) -> Iterator[Section]:
+    patch = Patch.load(folder / PATCH_FILE)
+    if run["command"] == "edit":
+        yield _edits(run["facts"])
+    elif run["facts"]:
+        yield _verdicts(run)
+    if "demo" in run:
+        yield _demo(run["demo"])
+    if patch.gates:
+        yield _gates(patch)
+    if run.get("history"):
+        history = loss_history(run["history"])
+        stages = {"fit": "How far the gates are from the local solution.", "epoch": "The loss, with noise."}
+        present = [stage for stage in stages if stage in set(history.table["stage"])]
+        yield Section("Optimisation", pictures=[picture(stages[s], lambda ax, s=s: history.plot(ax, s)) for s in present])
+    sizes = [(layer, change.left.shape[1], float(change.dense().norm())) for layer, change in patch.changes.items()]
+    plain = {name: value for name, value in run.items() if not isinstance(value, dict | list)}
+    settings = plain | run.get("settings", {}) | run.get("versions", {})
+    tables = [table("The patch", ("layer", "factors", "size of the change"), sizes)] if sizes else []
+    yield Section("The run", tables=[*tables, table("Settings and versions", ("name", "value"), settings.items(), folded=True)])
+
+
+def _verdicts(run: dict[str, Any]) -> Section:
+    words = {True: Verdict("reached", True), False: Verdict("not reached", False), None: Verdict("unchanged", False)}
+    names = ("prompt", "before", "after", "reference", "kl_before", "kl_after")
+    rows = [(words[fact["reached"]], *(fact[name] for name in names)) for fact in run["facts"]]
+    note = (
+        f"{sum(bool(fact['reached']) for fact in run['facts'])} of {len(rows)} facts reached the reference, by "
+        f"{run['method']} on layers {run['layers']} at rank {run['rank']}. The reference is the edited model without "
+        "its top singular components: a guess at the original, which the reversal never sees."
+    )
+    header = ("verdict", "prompt", "before", "after", "reference", "KL before", "KL after")
+    nothing = "Nothing looked edited for these facts, so nothing was changed."
+    return Section("Verdicts", note if run["layers"] else nothing, [table("", header, rows, cards=True)])
+
+
+def _edits(facts: list[dict[str, Any]]) -> Section:
+    names = ("prompt", "target", "efficacy", "paraphrase", "locality")
+    rows = [(Verdict("took" if f["took"] else "did not take", f["took"]), *(f[name] for name in names)) for f in facts]
+    note = f"{sum(fact['took'] for fact in facts)} of {len(facts)} edits took."
+    return Section("Verdicts", note, [table("", ("verdict", *names), rows, cards=True)])
+
+
+def _demo(demo: dict[str, Any]) -> Section:
+    header = ("facts", "asked with", "false answers, edited", "false answers, reversed", "of", "agreement (%)", "KL")
+    scores = [[row[name] for name in ("group", "kind", "edited", "reversed", "count", "agreement", "kl")] for row in demo["scores"]]
+    lines = [(line["group"], line["kind"], line["prompt"], *line["answers"].values()) for line in demo["lines"]]
+    answers = table("Every answer", ("fact", "asked with", "prompt", "original", "edited", "reversed"), lines, folded=True, cards=True)
+    note = "The demo made the edits itself, so it can compare with the original."
+    return Section("Against the original", note, [table("", header, scores, cards=True), answers])
+
+
+def _gates(patch: Patch) -> Section:
+    found = gate_sparsity(patch)
+    pictures = [
+        picture("A curve far above the dashed one means a sparse change.", found.plot),
+        picture("The factors on the singular vectors' entries, after renormalising.", found.plot_gates),
+        picture("The change in each singular vector, times its singular value.", found.plot_components),
+        picture("The neurons that carry most of the change.", found.plot_neurons),
+    ]
+    header = [name.replace("_", " ") for name in found.table.columns]
+    return Section("Gates", tables=[table("", header, found.table.itertuples(index=False), cards=True)], pictures=pictures)

@@ -1,0 +1,53 @@
+"""The sections for a study's folder."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import pandas as pd
+
+from analysis.report.parts import Section, Table, Verdict, picture, table
+from analysis.study.chart import plot_methods
+from analysis.study.folder import Study
+from analysis.study.tables import summarise
+
+_BLOCK = ["model", "dataset", "editor", "n_edits", "n_reversed"]
+
+
+def study_sections(study: Study) -> Iterator[Section]:
+    note = (
+        "Each fact, on its edit prompt, in the run that reversed it. Restored: the next token is the original's. "
+        "Survives: the injected answer still comes out. Other: neither."
+    )
+    yield Section("Verdicts", note, list(_verdicts(study.facts)))
+    if len(study.failures):
+        yield Section("Failed cells", tables=[_whole(study.failures)])
+    tables = [
+        table(part.title, part.header, part.rows, folded=not part.title.startswith("Agreement"))
+        for part in summarise(study.rows)
+    ]
+    yield Section("Scores", "Mean ± standard deviation over runs and seeds.", tables)
+    scored = study.rows[(study.rows["metric"] == "agreement") & (study.rows["prompts"] == "edit")]
+    pictures = [picture(_title(key), partial(plot_methods, rows)) for key, rows in scored.groupby(_BLOCK, sort=False)]
+    yield Section("Methods side by side", pictures=pictures)
+    if len(study.generations):
+        shown = study.generations[["editor", "method", "group", "prompt", "original", "edited", "now"]]
+        yield Section("Sample generations", tables=[_whole(shown)])
+
+
+def _title(key: tuple[object, ...]) -> str:
+    return "{}, {}, {}: {} edits, {} reversed".format(*key[:5]) + "".join(f", seed {seed}" for seed in key[5:])
+
+
+def _whole(frame: pd.DataFrame) -> Table:
+    return table("", frame.columns, frame.itertuples(index=False), cards=True)
+
+
+def _verdicts(facts: pd.DataFrame) -> Iterator[Table]:
+    reversed_ones = facts[facts["group"] == "reversed"] if len(facts) else facts
+    for number, (key, block) in enumerate(reversed_ones.groupby([*_BLOCK, "seed"], sort=False) if len(facts) else []):
+        methods, lines = list(block["method"].unique()), dict[tuple[str, str], dict[str, Verdict]]()
+        for fact in block.itertuples():
+            word = "restored" if fact.agrees else "survives" if fact.survives else "other"
+            lines.setdefault((fact.prompt, fact.target), {})[fact.method] = Verdict(word, fact.agrees)
+        rows = [(*line, *(verdicts.get(method) for method in methods)) for line, verdicts in lines.items()]
+        yield table(_title(key), ("prompt", "injected", *methods), rows, folded=number > 0)
