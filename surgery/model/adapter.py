@@ -101,9 +101,12 @@ class Adapter:
     def blocks(self) -> Blocks | None:
         """The blocks for the fast pass, if they reproduce the model on a probe."""
         blocks = BridgedBlocks(self.model, self.family) if self.bridged and self.family else HookedBlocks(self.model)
-        probe = [Row((3, 1, 4, 2), reads=(3,))]
-        fast = FastPasses(blocks, self.n_layers, self.budget).read(probe, [], None).logits
-        return blocks if same_logits(fast, PlainPasses(self.model).read(probe, [], None).logits, self.dtype) else None
+        probe = [Row((3, 1, 4, 2), (3,), (3,))]
+        plain = PlainPasses(self.model).read(probe, [0], None)
+        if plain.keys[0].shape[1] != self.d_mlp:
+            raise SurgeryError(f"The model is not supported: its hook_post is not {self.d_mlp} wide, as W_out is.")
+        fast = FastPasses(blocks, self.n_layers, self.budget).read(probe, [], None)
+        return blocks if same_logits(fast.logits, plain.logits, self.dtype) else None
 
     @cached_property
     def passes(self) -> Passes:

@@ -1,6 +1,7 @@
 """A TransformerBridge's blocks, run on packed tokens."""
 
 import copy
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -72,6 +73,9 @@ class BridgedBlocks:
         self.body = self.bare.base_model
         self.layers = list(getattr(self.body, family.blocks))
         self.outs = [layer.get_submodule(family.mlp_out) for layer in self.layers]
+        # Its name differs between architectures, and between releases of transformers.
+        takes = inspect.signature(self.layers[0].forward).parameters
+        self.cache_argument = next((name for name in ("layer_past", "cache") if name in takes), "past_key_values")
         self.table = self.bare.get_input_embeddings().weight
         self.window = getattr(self.bare.config, "sliding_window", None)
         kinds = getattr(self.bare.config, "layer_types", None) or ["sliding_attention"] * len(self.layers)
@@ -138,7 +142,7 @@ class BridgedBlocks:
     def _call(self, layer: int, resid: Float[Tensor, "row pos d_model"], plan: _Plan, cache: Any) -> Tensor:
         device = self.outs[layer].weight.device
         arguments: dict[str, Any] = {
-            self.family.cache_argument: cache,
+            self.cache_argument: cache,
             "attention_mask": (plan.windowed if self.sliding[layer] else plan.mask).to(device),
             "position_ids": plan.positions.to(device),
         }

@@ -114,6 +114,6 @@ def _linear(target: Any, weight: Tensor, bias: Tensor | None) -> None:
 
 def _norm(source: Any, target: Any, kind: str) -> None:
     """A folded norm has no weights of its own. Gemma stores a norm's weight less one."""
-    target.weight.copy_(getattr(source, "w", torch.ones(())).float() - (kind == "gemma"))
+    target.weight.copy_(getattr(source, "w", torch.ones(())).float() - float(kind == "gemma"))
     if getattr(target, "bias", None) is not None:
         target.bias.copy_(getattr(source, "b", torch.zeros(())))

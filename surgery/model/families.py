@@ -16,14 +16,13 @@ class Family:
     blocks: str = "layers"
     final_norm: str = "norm"
     mlp_out: str = "mlp.down_proj"
-    cache_argument: str = "past_key_values"
     stores_transposed: bool = False  # GPT-2's Conv1D holds d_mlp × d_model
 
 
 FAMILIES = (
     Family("GPT-2", "gpt2", "GPT2LMHeadModel", "h", "ln_f", "mlp.c_proj", stores_transposed=True),
-    Family("GPT-J", "gptj", "GPTJForCausalLM", "h", "ln_f", "mlp.fc_out", "layer_past"),
-    Family("GPT-NeoX", "gpt_neox", "GPTNeoXForCausalLM", "layers", "final_layer_norm", "mlp.dense_4h_to_h", "layer_past"),
+    Family("GPT-J", "gptj", "GPTJForCausalLM", "h", "ln_f", "mlp.fc_out"),
+    Family("GPT-NeoX", "gpt_neox", "GPTNeoXForCausalLM", "layers", "final_layer_norm", "mlp.dense_4h_to_h"),
     Family("Llama", "llama", "LlamaForCausalLM"),
     Family("Mistral", "mistral", "MistralForCausalLM"),
     Family("Qwen2", "qwen2", "Qwen2ForCausalLM"),

@@ -1,4 +1,4 @@
-"""A checkpoint to a TransformerBridge."""
+"""A checkpoint to a TransformerLens model."""
 
 import os
 import tempfile
@@ -17,9 +17,11 @@ from surgery.base.errors import SurgeryError, check_choice
 from surgery.base.files import PathLike
 from surgery.base.names import DTYPES, check_model_name
 from surgery.model import smollm2
-from surgery.model.adapter import Adapter, Model
+from surgery.model.adapter import Adapter, Model, same_logits
+from surgery.model.convert import check_hooked_exists, to_hooked
 from surgery.model.families import find_family
 from surgery.model.gguf_file import read_gguf
+from surgery.model.plain import PlainPasses
 
 
 @contextmanager
@@ -41,6 +43,7 @@ def load(
     dtype: str | torch.dtype | None = None,
     device_map: str | dict[str, Any] | None = None,
     bos: bool | None = None,
+    hooked: bool = False,
     trust_remote_code: bool = False,
 ) -> Model:
     """Load a Hugging Face folder, a hub name, a `.gguf` file or `smollm2-135m`, with its weights unprocessed.
@@ -48,11 +51,16 @@ def load(
     `device` defaults to CUDA if there is one; `device_map` spreads the model over devices instead. `dtype` defaults
     to the checkpoint's. `bos` says whether prompts start with the BOS token (default: as its tokenizer does),
     and is kept in `model.cfg.default_prepend_bos`. Only safetensors and GGUF weights are read, never pickles.
+    The result is a TransformerBridge, or with `hooked` a HookedTransformer, which needs TransformerLens 3.9.
     """
     name = os.fspath(name)
     check_model_name(name)
     if device is not None and device_map is not None:
         raise SurgeryError("Give device or device_map, not both.")
+    if hooked:
+        check_hooked_exists()
+        if device_map is not None:
+            raise SurgeryError("device_map needs the bridge. Leave hooked out.")
     place = None if device_map else _device(device)
     if dtype is not None:
         dtype = str(dtype).removeprefix("torch.")
@@ -66,6 +74,7 @@ def load(
                 find_family(inner.config.model_type)
                 inner.config.save_pretrained(source := scratch)
                 tokenizer.save_pretrained(scratch)
+                tokenizer = AutoTokenizer.from_pretrained(scratch)
             else:
                 source = str(Path(source).resolve()) if Path(source).exists() else source
                 inner, tokenizer = _read_checkpoint(source, dtype, device_map, trust_remote_code)
@@ -73,14 +82,11 @@ def load(
             adds_bos = tokenizer("a")["input_ids"][0] == tokenizer.bos_token_id
             if place:
                 inner.to(place)
-            model = TransformerBridge.boot_transformers(
-                source,
-                hf_model=inner,
-                tokenizer=tokenizer,
-                device=place,
-                dtype=inner.dtype,
-                trust_remote_code=trust_remote_code,
-            )
+            if hooked:
+                model = _hooked(inner, tokenizer)
+            else:
+                how = {"device": place, "dtype": inner.dtype, "trust_remote_code": trust_remote_code}
+                model = TransformerBridge.boot_transformers(source, hf_model=inner, tokenizer=tokenizer, **how)
     except SurgeryError:
         raise
     except (OSError, ValueError, SafetensorError) as error:
@@ -90,6 +96,15 @@ def load(
     model.cfg.default_prepend_bos = adds_bos if bos is None else bos
     Adapter(model)
     return model.eval()
+
+
+def _hooked(inner: Any, tokenizer: Any) -> Model:
+    model, probe = to_hooked(inner, tokenizer), list(range(3, 15))
+    with torch.no_grad():
+        wanted = inner(torch.tensor([probe], device=inner.device)).logits[0]
+        if not same_logits(PlainPasses(model).logits(probe), wanted, inner.dtype):
+            raise SurgeryError("A HookedTransformer cannot reproduce this model's settings. Leave hooked out.")
+    return model
 
 
 def _read_checkpoint(source: str, dtype: str | None, device_map: Any, trust: bool) -> tuple[Any, Any]:

@@ -8,8 +8,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from surgery.base.errors import SurgeryError
 from surgery.model.frame import Decoder
 from surgery.model.passes import Readout, Shift, Tail
+from surgery.model.splice import all_modules
 from surgery.model.tokens import Row
 
 Hook = tuple[str, Callable[..., Any]]
@@ -26,7 +28,7 @@ def output_hook_name(layer: int) -> str:
 @contextmanager
 def evaluating(model: Any) -> Iterator[None]:
     """Switch dropout off for a while."""
-    training = [module for module in model.modules() if module.training]
+    training = [module for module in all_modules(model) if module.training]
     try:
         for module in training:
             module.training = False
@@ -58,6 +60,8 @@ class PlainPasses:
                 keys[layer].append(post[0, marks].float())
 
             def add(output: Tensor, hook: Any) -> Tensor:
+                if len(keys[layer]) != len(outputs[layer]) + 1:
+                    raise SurgeryError(f"The model is not supported: {key_hook_name(layer)} does not fire once a pass.")
                 return _plus(output, marks, shift(layer, keys[layer][-1])) if shift else output
 
             def take_output(resid: Tensor, hook: Any) -> None:

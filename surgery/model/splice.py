@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import Float
-from torch import Tensor
+from torch import Tensor, nn
 
 _LIBRARIES = ("transformers.", "transformer_lens.", "accelerate.")
 
@@ -17,22 +17,30 @@ def splice(
     The keys are those that `W_out` gets, after all of the user's hooks. `reset_hooks` leaves the splice in place.
     """
     mlp = model.blocks[layer].mlp
-    if hasattr(mlp, "original_component"):
-        linear = mlp.out.original_component
-        return linear.register_forward_hook(lambda _, inputs, output: output + extra(inputs[0]).to(output)).remove
     seen: list[Tensor] = []
     watching: list[Any] = []
 
-    def before(*_: Any) -> None:
+    def watch(*_: Any) -> None:
         # Registered anew for each call, so that it runs after hooks that were added in between.
-        watching.append(mlp.hook_post.register_forward_hook(lambda _, __, keys: seen.append(keys)))
+        point = mlp.out.hook_in if bridged else mlp.hook_post
+        watching.append(point.register_forward_hook(lambda _, __, keys: seen.append(keys)))
 
-    def after(_: Any, __: Any, output: Tensor | None) -> Tensor | None:
+    def added(output: Tensor) -> Tensor:
+        return output + extra(seen.pop()).to(output) if seen else output
+
+    def forget(*_: Any) -> None:
         watching.pop().remove()
-        keys = seen.pop() if seen else None
-        return None if output is None or keys is None else output + extra(keys).to(output)
+        seen.clear()
 
-    handles = [mlp.register_forward_pre_hook(before), mlp.register_forward_hook(after, always_call=True)]
+    bridged = hasattr(mlp, "original_component")
+    handles = [
+        mlp.register_forward_pre_hook(watch),
+        # A bridge's MLP holds its own output hooks, which must see the sum.
+        mlp.out.hook_out.register_forward_pre_hook(lambda _, inputs: added(inputs[0]))
+        if bridged
+        else mlp.register_forward_hook(lambda _, __, output: added(output)),
+        mlp.register_forward_hook(forget, always_call=True),
+    ]
 
     def remove() -> None:
         for handle in handles:
@@ -41,14 +49,17 @@ def splice(
     return remove
 
 
+def all_modules(model: Any) -> list[nn.Module]:
+    """A bridge keeps the model that it wraps outside its own tree."""
+    return [*model.modules(), *(model.original_model.modules() if hasattr(model, "original_model") else ())]
+
+
 def has_hooks(model: Any) -> bool:
     """Whether the model carries TransformerLens hooks, or torch hooks that no library under it put there."""
     if any(point.fwd_hooks or point.bwd_hooks for point in model.hook_dict.values()):
         return True
-    roots = [model, *([model.original_model] if hasattr(model, "original_model") else [])]
     return any(
         not getattr(getattr(hook, "func", hook), "__module__", "").startswith(_LIBRARIES)
-        for root in roots
-        for module in root.modules()
+        for module in all_modules(model)
         for hook in (*module._forward_hooks.values(), *module._forward_pre_hooks.values())
     )

@@ -1,0 +1,95 @@
+"""Tiny random checkpoints of every supported architecture, and small helpers."""
+
+import json
+import os
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import torch
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
+
+import surgery
+from surgery import contexts
+
+ROOT = Path(__file__).parent.parent
+HAS_HOOKED = version("transformer-lens").startswith("3.")
+FACTS = surgery.demo_facts()[:4]
+QUICK = {"progress": False, "corpus_tokens": 256}
+EDIT = {**QUICK, "steps": 4, "prefixes": 1}
+REVERSE = {**QUICK, "rank": 8, "fit_steps": 5, "max_reference_kl": 100}
+
+_GROUPED = {"intermediate_size": 48, "num_key_value_heads": 2, "head_dim": 8}
+_LLAMA3 = {"rope_type": "llama3", "rope_theta": 5e5, "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}
+ARCHITECTURES = {
+    "gpt2": ("gpt2", {"n_inner": 32}),  # square, so that a transposed W_out would go unnoticed by shape
+    "gptj": ("gptj", {"n_inner": 48, "rotary_dim": 4}),
+    "neox": ("gpt_neox", {"intermediate_size": 48}),
+    "llama2": ("llama", {"intermediate_size": 48}),
+    "llama3": ("llama", {**_GROUPED, "rope_parameters": {**_LLAMA3, "original_max_position_embeddings": 64}}),
+    "mistral": ("mistral", {**_GROUPED, "sliding_window": 4}),
+    "qwen2": ("qwen2", _GROUPED),
+    "gemma": ("gemma", _GROUPED),
+}
+
+
+def tokenizer():
+    texts = [*contexts.EDITOR_PREFIXES, *contexts.SUBJECT_CONTEXTS, *contexts.CONTROL_SUBJECTS, contexts.PLAIN_TEXT]
+    texts += [f"{text} {fact.target_new}" for fact in surgery.demo_facts() for text in fact.prompts] * 3
+    texts += [" positive negative Yes No True False Neither A B C D"] * 20
+    core = Tokenizer(models.BPE())
+    core.pre_tokenizer, core.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
+    letters = pre_tokenizers.ByteLevel.alphabet()
+    trainer = trainers.BpeTrainer(vocab_size=800, special_tokens=["<|endoftext|>", "<s>"], initial_alphabet=letters, show_progress=False)
+    core.train_from_iterator(texts, trainer)
+    return PreTrainedTokenizerFast(tokenizer_object=core, bos_token="<s>", eos_token="<|endoftext|>")
+
+
+def write_checkpoint(folder, name, seed=0, dtype=torch.float32, shard="1GB"):
+    kind, own = ARCHITECTURES[name]
+    words = tokenizer()
+    words.chat_template = "{% for m in messages %}{{ m.content }}{% endfor %}"
+    shape = {"hidden_size": 32, "num_hidden_layers": 4, "num_attention_heads": 4, "max_position_embeddings": 128}
+    config = AutoConfig.for_model(kind, vocab_size=len(words), bos_token_id=1, eos_token_id=0, **shape, **own)
+    torch.manual_seed(seed)
+    model = AutoModelForCausalLM.from_config(config)
+    for parameter in model.parameters():
+        # Large enough that every part, biases and norms too, shows in the logits.
+        parameter.data += 0.15 * torch.randn_like(parameter)
+    model.generation_config.max_new_tokens = 17
+    model.to(dtype).save_pretrained(folder, max_shard_size=shard)
+    words.save_pretrained(folder)
+    return folder
+
+
+@torch.no_grad()
+def logits(model, facts=FACTS):
+    batch = surgery.hooks.tokenize(model, facts)
+    return model(batch.tokens, attention_mask=batch.attention_mask)[batch.attention_mask.bool()].float()
+
+
+def state(model):
+    """All that a call must leave as it found it."""
+    logits(model)  # transformers adds hooks of its own on the first pass
+    weights = {name: (part.detach().float().numpy().tobytes(), part.requires_grad, part.grad is None) for name, part in model.named_parameters()}
+    roots = [model, *([model.original_model] if hasattr(model, "original_model") else [])]
+    hooks = [(len(part._forward_hooks), len(part._forward_pre_hooks), part.training) for root in roots for part in root.modules()]
+    return weights, hooks, torch.is_grad_enabled()
+
+
+def close(first, second, tolerance=1e-4):
+    return float((first - second).detach().norm()) <= tolerance * float(second.detach().norm())
+
+
+def write_facts(path, facts=FACTS):
+    names = ("subject", "prompt", "rephrases", "target_new", "target_true")
+    path.write_text(json.dumps([{name: getattr(fact, name) for name in names} for fact in facts]))
+    return path
+
+
+def spawn(module, *arguments):
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
