@@ -48,7 +48,7 @@ def read_config(path: PathLike) -> Config:
         cells: dict[str, Cell] = {}
         for grid in _listed(top.get("grid", {})):
             for cell in reader.cells(top | _table("grid", grid, _GRID)):
-                if cells.setdefault(digest(cell.labels), cell).name != cell.name:
+                if cells.setdefault(digest(cell.labels), cell) != cell:
                     raise SurgeryError(f"two grids give different cells the labels {cell.labels}. Rename one method.")
     except SurgeryError as error:
         raise SurgeryError(f"{path}: {error}") from None
@@ -102,7 +102,7 @@ class _Reader:
                 for run in range(1 if once else min(n_edits // n_reversed, grid.get("runs", n_edits))):
                     labels = {"model": model, "dataset": dataset, "editor": editor, "n_edits": n_edits}
                     labels |= {"n_reversed": n_reversed, "method": name, "seed": seed, "run": run}
-                    yield Cell(edit, drawn, method, n_reversed, run, seed, corpus, measures, labels)
+                    yield Cell(edit, drawn.unrelated, method, n_reversed, run, seed, corpus, measures, labels)
 
     def _path(self, value: Any) -> Path:
         if not isinstance(value, str):

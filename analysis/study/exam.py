@@ -61,7 +61,7 @@ class Exam:
                     if measures.continuation:
                         scores["continuation"] = self._continuation(state, baseline, prompts)
                 rows += tidy(group, kind, scores, len(prompts))
-        unrelated = [encoder.prompt(fact.prompt, fact.subject) for fact in cell.draw.unrelated]
+        unrelated = [encoder.prompt(fact.prompt, fact.subject) for fact in cell.unrelated]
         rows += self._drift(state, "facts", self._read, unrelated, measures.kl_top)
         text = measures.text.content if measures.text else PLAIN_TEXT
         windows = text_windows(self.adapter, text, measures.text_tokens) if measures.text_tokens else []

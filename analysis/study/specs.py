@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cached_property
 from typing import Any
 
-from analysis.study.draws import Draw, part
+from analysis.study.draws import part
 from analysis.tasks.reading import Example
 from surgery.base.errors import SurgeryError
 from surgery.base.files import digest
@@ -87,7 +87,7 @@ class Cell:
     """One method on one part of an edited model's facts. `labels` name its rows, and are no part of its identity."""
 
     edit: Edit
-    draw: Draw
+    unrelated: tuple[Fact, ...]
     method: MethodSpec
     n_reversed: int
     run: int
@@ -118,6 +118,8 @@ def failure(error: BaseException) -> dict[str, Any]:
 
 def _name(unit: Any) -> str:
     def spelled(value: Any) -> Any:
+        if isinstance(value, Edit) and value is not unit:
+            return value.name  # spelled out once, for all of its cells
         if is_dataclass(value):
             return {part.name: spelled(getattr(value, part.name)) for part in fields(value) if part.repr}
         return [spelled(item) for item in value] if isinstance(value, tuple) else value

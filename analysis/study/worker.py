@@ -69,7 +69,7 @@ class Worker:
 
     def _reverse(self, cell: Cell, edit: Patch) -> Any:
         method = cell.method
-        given = [cell.edit.facts[at] for at in cell.chosen] + list(cell.draw.unrelated) * (method.facts != "edited")
+        given = [cell.edit.facts[at] for at in cell.chosen] + list(cell.unrelated) * (method.facts != "edited")
         with edit.applied(self.model), _on_disk(cell.corpus) as corpus:
             return surgery.reverse(
                 self.model,
@@ -93,7 +93,7 @@ class Worker:
 
     def _detect(self, cell: Cell, edit: Patch) -> list[dict[str, Any]]:
         edited = cell.edit.facts[: cell.measures.max_facts]
-        candidates = [fact.rephrased().alone() for fact in (*edited, *cell.draw.unrelated)]
+        candidates = [fact.rephrased().alone() for fact in (*edited, *cell.unrelated)]
         with edit.applied(self.model):
             found, alone = surgery.detect(self.model, candidates, answers=False, progress=False), surgery.detect(self.model)
         yes, no = torch.tensor([[fact.score, fact.edited] for fact in found.facts]).double().tensor_split([len(edited)])

@@ -1,0 +1,44 @@
+"""Imports point down the rooms, the public names exist, and docstring examples run."""
+
+import ast
+import doctest
+import importlib
+
+import pytest
+
+import analysis
+import surgery
+from tiny import ROOT
+
+ROOMS = ["surgery.base", "surgery.facts", "surgery.model", "surgery", "surgery.editors", "surgery.reversal", "surgery.demo", "surgery.cli", "analysis"]
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for package in ("surgery", "analysis")
+    for path in (ROOT / package).rglob("*.py")
+    if path != ROOT / "surgery" / "__init__.py"
+}
+
+
+def height(module):
+    return max((at for at, room in enumerate(ROOMS) if f"{module}.".startswith(f"{room}.")), key=lambda at: len(ROOMS[at]), default=-1)
+
+
+def test_imports_point_down():
+    for name, path in SOURCES.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom | ast.Import):
+                targets = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
+                assert all(height(target) <= height(name) for target in targets), (name, targets)
+                assert height(name) > 1 or "torch" not in targets, name
+
+
+@pytest.mark.parametrize("package", [surgery, analysis])
+def test_public_names_exist_and_are_documented(package):
+    manual = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md"))
+    assert [name for name in package.__all__ if not getattr(package, name) or name not in manual] == []
+
+
+def test_docstring_examples_run():
+    names = [name for name, path in SOURCES.items() if ">>>" in path.read_text(encoding="utf-8")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert results and all(result.attempted and not result.failed for result in results)
