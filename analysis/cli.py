@@ -21,7 +21,9 @@ def study(
     typer.echo(result.markdown())
     tell(f"Wrote {len(result.rows)} rows to {out}.")
     if len(result.failures):
-        tell(f"{len(result.failures)} cells failed: see {out / 'failures.jsonl'}. They are tried again on the next run.")
+        tell(
+            f"{len(result.failures)} cells failed: see {out / 'failures.jsonl'}. They are tried again on the next run."
+        )
         raise typer.Exit(1)
 
 

@@ -38,7 +38,12 @@ class Spectra(Result):
 
     def plot(self, ax: Axes | None = None, components: int = 128) -> Axes:
         grid = self.table.pivot(index="layer", columns="component", values="relative").iloc[:, :components]
-        ax = heatmap(axes(ax, "The spectrum by layer", "singular component", "layer"), grid, "singular value / median", origin="lower")
+        ax = heatmap(
+            axes(ax, "The spectrum by layer", "singular component", "layer"),
+            grid,
+            "singular value / median",
+            origin="lower",
+        )
         ticks = range(0, len(grid), max(1, len(grid) // 6))
         ax.set_yticks(ticks, [str(grid.index[at]) for at in ticks])
         return ax
@@ -48,11 +53,18 @@ def spectra(model: Any, layers: int | Iterable[int] | None = None) -> Spectra:
     """Of a model, a d_model × d_mlp matrix, or such matrices by layer."""
     values = {layer: singular_values(weight) for layer, weight in _weights(model, layers).items()}
     tables = [
-        pd.DataFrame({"layer": at, "component": range(len(own)), "value": own.numpy(), "relative": (own / own.median()).numpy()})
+        pd.DataFrame(
+            {"layer": at, "component": range(len(own)), "value": own.numpy(), "relative": (own / own.median()).numpy()}
+        )
         for at, own in values.items()
     ]
     summary = [
-        {"layer": at, "largest": float(own[0]), "median": float(own.median()), "peak": float(own[1:20].mean() / own.median())}
+        {
+            "layer": at,
+            "largest": float(own[0]),
+            "median": float(own.median()),
+            "peak": float(own[1:20].mean() / own.median()),
+        }
         for at, own in values.items()
     ]
     return Spectra(pd.concat(tables, ignore_index=True), pd.DataFrame(summary))
@@ -77,9 +89,13 @@ def component_flow(model: Any, facts: Any, layer: int = 0) -> ComponentFlow:
     weight, keys = _weights(model, layer)[layer], {"facts": facts}
     if not isinstance(facts, Tensor):
         controls = [Fact(f"We know that {name}", name) for name in CONTROL_SUBJECTS]
-        keys = {name: capture_keys(model, own, layer)[layer] for name, own in (("facts", facts), ("controls", controls))}
+        keys = {
+            name: capture_keys(model, own, layer)[layer] for name, own in (("facts", facts), ("controls", controls))
+        }
     spectrum = decompose(weight, min(weight.shape))
-    passed = {name: (own.to(spectrum.right) @ spectrum.right * spectrum.values).square().cpu() for name, own in keys.items()}
+    passed = {
+        name: (own.to(spectrum.right) @ spectrum.right * spectrum.values).square().cpu() for name, own in keys.items()
+    }
     shares = {name: own / own.sum(1, keepdim=True).clamp(min=1e-30) for name, own in passed.items()}
     columns = {name: own.mean(0).cumsum(0).numpy() for name, own in shares.items()}
     return ComponentFlow(pd.DataFrame({"rank": range(1, len(spectrum.values) + 1), **columns}), shares["facts"])
@@ -103,13 +119,17 @@ def update_share(edited: Any, original: Any) -> UpdateShare:
     if isinstance(original, Patch):
         updates = {layer: original.delta(layer) for layer in original.layers}
     else:
-        updates = {at: weights[at].float() - old.to(weights[at].device).float() for at, old in _weights(original, None).items()}
+        updates = {
+            at: weights[at].float() - old.to(weights[at].device).float() for at, old in _weights(original, None).items()
+        }
     for layer, update in updates.items():
         if update.any():
             left = decompose(weights[layer], min(update.shape)).left
             inside = ((left.T @ update.to(left)).square().sum(1).cumsum(0) / update.square().sum()).cpu()
             ranks = torch.arange(1, len(inside) + 1).numpy()
-            tables.append(pd.DataFrame({"layer": layer, "rank": ranks, "share": inside.numpy(), "chance": ranks / len(update)}))
+            tables.append(
+                pd.DataFrame({"layer": layer, "rank": ranks, "share": inside.numpy(), "chance": ranks / len(update)})
+            )
     if not tables:
         raise SurgeryError("The two have the same MLP output weights, so there is no update.")
     return UpdateShare(pd.concat(tables, ignore_index=True))
@@ -117,11 +137,15 @@ def update_share(edited: Any, original: Any) -> UpdateShare:
 
 @dataclass(frozen=True, repr=False)
 class RankSweep(Result):
-    """The reference at each rank: its KL from the edited model, from the original if given, and on ordinary subjects."""
+    """The reference at each rank: its KL from the edited model, from the original, and on ordinary subjects."""
 
     def plot(self, ax: Axes | None = None) -> Axes:
         ax = axes(ax, "The reference by rank", "rank", "KL to the reference")
-        labels = {"kl_edited": "from the edited model", "kl_original": "from the original", "damage": "on ordinary subjects"}
+        labels = {
+            "kl_edited": "from the edited model",
+            "kl_original": "from the original",
+            "damage": "on ordinary subjects",
+        }
         for at, (column, label) in enumerate(labels.items()):
             if column in self.table:
                 ax.semilogx(self.table["rank"], self.table[column], base=2, label=label, **style(at))

@@ -41,7 +41,7 @@ class Interference(Result):
 
 
 def interference(model: Model, facts: Fact | Iterable[Fact], results: Sequence[Any]) -> Interference:
-    """`model` is the edited model, and `results[i]` (or a patch) reverses `facts[i]`. Further facts are only measured."""
+    """`model` is the edited model, and `results[i]` (or a patch) reverses `facts[i]`. Others are only measured."""
     adapter, listed = Adapter(model), as_facts(facts)
     if not 1 <= len(results) <= len(listed) or len(listed) < 2:
         raise SurgeryError(f"Needed: two or more facts, and no more reversals; got {len(listed)} and {len(results)}.")
@@ -66,7 +66,12 @@ class ForecastCheck(Result):
     def plot(self, ax: Axes | None = None) -> Axes:
         title = f"Forecast against measurement (Spearman {self.table['spearman'][0]:.2f})"
         ax = axes(ax, title, "forecast: overlap of the keys", "measured: KL on the other fact")
-        ax.loglog(*(self.pairs[name].clip(lower=_FLOOR) for name in ("forecast", "measured")), ".", color=COLOURS[0], alpha=0.6)
+        ax.loglog(
+            *(self.pairs[name].clip(lower=_FLOOR) for name in ("forecast", "measured")),
+            ".",
+            color=COLOURS[0],
+            alpha=0.6,
+        )
         return ax
 
 
@@ -92,7 +97,10 @@ class Forecast(Result):
             forecast = self.matrix[order][:, order][: len(truth)]
             return pd.DataFrame({"forecast": forecast[apart].numpy(), "measured": truth[apart].numpy()})
 
-        orders = [torch.arange(len(self.matrix)), *(torch.randperm(len(self.matrix), generator=generator) for _ in range(200))]
+        orders = [
+            torch.arange(len(self.matrix)),
+            *(torch.randperm(len(self.matrix), generator=generator) for _ in range(200)),
+        ]
         real, *chance = (pairs(order).rank().corr().iloc[0, 1] for order in orders)
         row = {"spearman": real, "shuffled_95": pd.Series(chance).quantile(0.95), "pairs": int(apart.sum())}
         return ForecastCheck(pd.DataFrame([row]), pairs(orders[0]))
@@ -114,7 +122,9 @@ def forecast(
         chosen = adapter.layers(layers)
         probes, statistics = Probes.of(adapter, listed, chosen), key_statistics(adapter, chosen, corpus)
         keys = {layer: probes.by_fact(part) for layer, part in probes.keys.items()}
-        matrix = torch.stack([key_overlap(part, statistics[at].ridged(part.device)) for at, part in keys.items()]).mean(0)
+        matrix = torch.stack([key_overlap(part, statistics[at].ridged(part.device)) for at, part in keys.items()]).mean(
+            0
+        )
         names = [fact.subject for fact in listed]
     if len(names) < 2:
         raise SurgeryError("A forecast needs two or more facts.")

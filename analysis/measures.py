@@ -42,7 +42,9 @@ def basis(vectors: Float[Tensor, "vector width"]) -> Float[Tensor, "width direct
     return left[:, values > 1e-6 * values[0]]
 
 
-def principal_angles(first: Float[Tensor, "one width"], second: Float[Tensor, "other width"]) -> Float[Tensor, " angle"]:
+def principal_angles(
+    first: Float[Tensor, "one width"], second: Float[Tensor, "other width"]
+) -> Float[Tensor, " angle"]:
     """Between the spans of two sets of rows, in degrees, the smallest first."""
     return angles_between(basis(first), basis(second))
 

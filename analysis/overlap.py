@@ -62,7 +62,9 @@ def gate_overlap(results: Sequence[Any], share: float = 0.01, seed: int = 0) -> 
     check_number("share", share, 0, 1, above=True)
     changes = [effective_changes(result) for result in results]
     if len(changes) < 2 or len({tuple((key, part.shape) for key, part in own.items()) for own in changes}) > 1:
-        raise SurgeryError("Overlap needs two or more sets of gates on the same layers and rank, as reverse_each gives.")
+        raise SurgeryError(
+            "Overlap needs two or more sets of gates on the same layers and rank, as reverse_each gives."
+        )
     generator = torch.Generator().manual_seed(seed)
 
     def shuffle(part: Tensor) -> Tensor:

@@ -54,14 +54,18 @@ def pruning_curve(
     def logits(kept: torch.Tensor) -> torch.Tensor:
         parts = kept.split([change.numel() for change in changes.values()])
         masks = {key: part.reshape(change.shape) for (key, change), part in zip(changes.items(), parts, strict=True)}
-        with make_patch(adapter, {layer: _only(part, layer, masks).change() for layer, part in gates.items()}).applied(model):
+        with make_patch(adapter, {layer: _only(part, layer, masks).change() for layer, part in gates.items()}).applied(
+            model
+        ):
             return next_logits(adapter, listed)
 
     full, rows = logits(movable), []
     gap = float(kl_divergence(full, next_logits(adapter, listed)).mean())
     for choice, order in orders.items():
         for percent in percents:
-            now = logits(torch.zeros_like(movable).index_fill(0, order[: round(percent / 100 * int(movable.sum()))], True))
+            now = logits(
+                torch.zeros_like(movable).index_fill(0, order[: round(percent / 100 * int(movable.sum()))], True)
+            )
             kl, same = float(kl_divergence(full, now).mean()), float((full.argmax(1) == now.argmax(1)).float().mean())
             scores = {"reversal": 1 - kl / gap if gap > 0 else 1.0, "agreement": 100 * same, "kl": kl}
             rows.append({"choice": choice, "percent": percent, **scores})

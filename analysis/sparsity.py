@@ -45,7 +45,7 @@ class Sparsity(Result):
         for at, side in enumerate("uv"):
             values = torch.cat([part.flatten() for (_, own), part in self.factors.items() if own == side])
             look: Any = {"color": COLOURS[at], "linestyle": ("-", "--")[at], "histtype": "step", "log": True}
-            ax.hist(values.numpy(), 60, (0, max(2, float(values.max()))), label=side.upper(), **look)
+            ax.hist(values.numpy(), 60, range=(0, max(2, float(values.max()))), label=side.upper(), **look)
         return legend(ax)
 
     def plot_components(self, ax: Axes | None = None) -> Axes:

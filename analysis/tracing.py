@@ -86,7 +86,9 @@ def causal_trace(
 
         def restore(output: Tensor, hook: Any) -> Tensor:
             parts = zip(felt, output.split(samples), strict=True)
-            return torch.cat([layer_pos_patch_setter(part.clone(), (layer, at), cache[names[layer]]) for at, part in parts])
+            return torch.cat(
+                [layer_pos_patch_setter(part.clone(), (layer, at), cache[names[layer or 0]]) for at, part in parts]
+            )
 
         hooks: list[Any] = [(start, lambda resid, hook: resid + pushes.repeat(places, 1, 1).to(resid))]
         batch = ids.expand(places * samples, -1)
@@ -96,7 +98,13 @@ def causal_trace(
 
     (corrupted,) = probabilities(None)
     rows = [
-        {"layer": layer, "position": at, "token": adapter.encoder.decode([prompt.ids[at]]), "subject": at in prompt.subject, "probability": value}
+        {
+            "layer": layer,
+            "position": at,
+            "token": adapter.encoder.decode([prompt.ids[at]]),
+            "subject": at in prompt.subject,
+            "probability": value,
+        }
         for layer in chosen
         for at, value in enumerate([corrupted] * felt[0] + probabilities(layer))
     ]
@@ -113,7 +121,7 @@ class Lens(Result):
         answers = list(self.table["answer"].unique())
         for (state, answer), part in self.table.groupby(["state", "answer"], sort=False):
             at, label = answers.index(answer), f"{answer.strip()!r}, {state}"
-            look = {"color": COLOURS[at % len(COLOURS)], "marker": "os^D"[at % 4], "markersize": 3}
+            look: Any = {"color": COLOURS[at % len(COLOURS)], "marker": "os^D"[at % 4], "markersize": 3}
             ax.plot(part["layer"], part["probability"], "--" if state == "before" else "-", label=label, **look)
         whole_numbers(ax.xaxis)
         return legend(ax)
@@ -131,11 +139,19 @@ def logit_lens(model: Model, fact: Fact, change: Any = None, answers: Iterable[s
     for state in ("before", "after") if patch else ("now",):
         with patch.applied(model) if state == "after" else nullcontext():
             cache = _cached(model, ids, names)[1]
-        seen[state] = final_logits(model, torch.stack([cache[name][0, -1].to(ids.device) for name in names])).softmax(-1)
+        seen[state] = final_logits(model, torch.stack([cache[name][0, -1].to(ids.device) for name in names])).softmax(
+            -1
+        )
     given = [_first_token(adapter, fact, answer) for answer in answers or ()]
     tokens, decode = dict.fromkeys(given or [int(part[-1].argmax()) for part in seen.values()]), adapter.encoder.decode
     rows = [
-        {"state": state, "layer": layer, "answer": decode([token]), "probability": float(row[token]), "top": decode([row.argmax()])}
+        {
+            "state": state,
+            "layer": layer,
+            "answer": decode([token]),
+            "probability": float(row[token]),
+            "top": decode([row.argmax()]),
+        }
         for state, part in seen.items()
         for token in tokens
         for layer, row in enumerate(part)

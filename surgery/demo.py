@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 from statistics import fmean
 from typing import Any
 
-from surgery.facts.examples import demo_facts
 from surgery.editors.editor import edit
+from surgery.facts.examples import demo_facts
 from surgery.metrics import answers, kl_divergence, last_token, says_target
 from surgery.model.adapter import Adapter, Model
 from surgery.reversal.result import ReverseResult
@@ -75,7 +75,7 @@ def run_demo(model: Model, tell: Callable[[str], None]) -> Demo:
     lines = []
     for at, (group, kind, text, fact) in enumerate(asked):
         wanted, got = logits["edited" if group == "kept" else "original"][at : at + 1], logits["reversed"][at : at + 1]
-        seen = ({state: held[state][at] for state in STATES} for held in (said, hit))
+        texts, hits = {state: said[state][at] for state in STATES}, {state: hit[state][at] for state in STATES}
         scores = bool(wanted.argmax() == got.argmax()), float(kl_divergence(wanted, got))
-        lines.append(Line(group, kind, text, fact.target_new or "", *seen, *scores))
+        lines.append(Line(group, kind, text, fact.target_new or "", texts, hits, *scores))
     return Demo(result, lines)

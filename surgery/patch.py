@@ -110,7 +110,9 @@ class Patch:
 def make_patch(adapter: Adapter, changes: Mapping[int, LowRank], gates: Mapping[int, Gates] | None = None) -> Patch:
     """A patch for the weights that the model has now."""
     kept = {layer: changes[layer].compact().to("cpu") for layer in sorted(changes)}
-    return Patch(kept, {layer: part.cpu() for layer, part in sorted((gates or {}).items())}, Fingerprint.of(adapter, kept))
+    return Patch(
+        kept, {layer: part.cpu() for layer, part in sorted((gates or {}).items())}, Fingerprint.of(adapter, kept)
+    )
 
 
 def changed_weight(adapter: Adapter, layer: int, change: LowRank, advice: str = "") -> Float[Tensor, "d_model d_mlp"]:
@@ -132,5 +134,5 @@ def _gate_names(layer: int | str) -> list[str]:
 def _checksum(tensors: Mapping[str, Tensor]) -> int:
     total = 0
     for name in sorted(tensors):
-        total = zlib.crc32(tensors[name].detach().cpu().contiguous().flatten().view(torch.uint8).numpy(), total)
+        total = zlib.crc32(tensors[name].detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data, total)
     return total

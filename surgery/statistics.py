@@ -17,6 +17,7 @@ from surgery.model.tokens import Row
 from surgery.spectrum import precise
 
 _TOKENS_PER_NEURON = 12
+_OWN_TOKENS_PER_NEURON = 4  # writing a token takes the whole model, and reading one only the lower layers
 _RIDGE = 0.2  # of the mean variance. This much also steadies a C from a small corpus.
 
 
@@ -43,7 +44,7 @@ def key_statistics(
     progress: bool = False,
 ) -> dict[int, KeyStatistics]:
     """Cached by model, layer and corpus. With no corpus, the model writes one."""
-    tokens = tokens or _TOKENS_PER_NEURON * adapter.d_mlp
+    tokens = tokens or (_OWN_TOKENS_PER_NEURON if corpus is None else _TOKENS_PER_NEURON) * adapter.d_mlp
     text = None if corpus is None else read_corpus(corpus)
     store, source = model_cache(adapter), (adapter.identity(), text, tokens)
     names = {layer: "keys-" + digest(source, layer) for layer in layers}

@@ -42,7 +42,10 @@ def test_gini_and_hoyer():
 
 def test_sparse_and_dense_gates_are_told_apart():
     weight = noise(20, 200)
-    sparse, dense = (analysis.gate_sparsity(gates) for gates in (planted(weight, [3, 77]), planted(weight, slice(None), noise(200, 8).sigmoid())))
+    sparse, dense = (
+        analysis.gate_sparsity(gates)
+        for gates in (planted(weight, [3, 77]), planted(weight, slice(None), noise(200, 8).sigmoid()))
+    )
     one, other = (found.table.set_index("side").loc["v"] for found in (sparse, dense))
     assert one["moved"] == pytest.approx(0.01) and other["moved"] > 0.7
     assert one["hoyer"] > 0.8 and other["hoyer"] < 0.45 and one["gini"] > other["gini"]
@@ -58,8 +61,12 @@ def test_a_columns_common_scale_is_no_change():
 
 def test_pruning_keeps_a_sparse_change_and_chance_does_not(model):
     gates = {1: planted(Adapter(model).weight(1), [5, 9])}
-    table = drawn(analysis.pruning_curve(model, gates, FACTS, (5, 100))).table.set_index(["choice", "percent"])["reversal"]
-    assert table["strongest", 5] > 0.9 and table["random", 5] < 0.5 and table["random", 100] == pytest.approx(1, abs=1e-3)
+    table = drawn(analysis.pruning_curve(model, gates, FACTS, (5, 100))).table.set_index(["choice", "percent"])[
+        "reversal"
+    ]
+    assert (
+        table["strongest", 5] > 0.9 and table["random", 5] < 0.5 and table["random", 100] == pytest.approx(1, abs=1e-3)
+    )
 
 
 def test_overlap_of_identical_and_disjoint_gates():
@@ -99,7 +106,12 @@ def test_a_planted_update_shows_in_the_spectrum_the_flow_and_the_share():
     edited = original + 5 * noise(40, 3, seed=2) @ keys
     peaks = drawn(analysis.spectra({0: original, 1: edited})).summary["peak"]
     assert peaks[1] > 3 * peaks[0]
-    assert drawn(analysis.component_flow(edited, keys)).table["facts"][2] > 0.99 > 0.3 > analysis.component_flow(original, keys).table["facts"][2]
+    assert (
+        drawn(analysis.component_flow(edited, keys)).table["facts"][2]
+        > 0.99
+        > 0.3
+        > analysis.component_flow(original, keys).table["facts"][2]
+    )
     share = drawn(analysis.update_share(edited, original)).table.iloc[2]
     assert share["share"] > 0.99 and share["chance"] == 3 / 40
 
@@ -124,18 +136,25 @@ def test_the_lens_ends_at_the_models_answer_and_moves_from_the_changed_layer_on(
     model = load(checkpoint())
     patch = make_patch(Adapter(model), {2: LowRank(noise(32, 2), noise(48, 2))})
     table = drawn(analysis.logit_lens(model, FACTS[0], patch)).table
-    before, after = (table[(table["state"] == name) & (table["answer"] == table["answer"][0])]["probability"].to_numpy() for name in ("before", "after"))
+    before, after = (
+        table[(table["state"] == name) & (table["answer"] == table["answer"][0])]["probability"].to_numpy()
+        for name in ("before", "after")
+    )
     assert before[-1] == pytest.approx(float(logits(model, FACTS[:1])[-1].softmax(0).max()), rel=1e-3)
     assert list(before == after) == [True, True, False, False]
 
 
 def test_the_analyses_take_our_own_results(model):
-    patches = {count: surgery.edit(model, FACTS[:count], "rome", 1, steps=2, covariance=False).patch for count in (2, 4)}
+    patches = {
+        count: surgery.edit(model, FACTS[:count], "rome", 1, steps=2, covariance=False).patch for count in (2, 4)
+    }
     options = {name: value for name, value in REVERSE.items() if name != "progress"}
     scaling = drawn(analysis.separability_scaling(model, FACTS, patches, 2, **options)).table
     assert list(scaling["n_edits"]) == [2, 4] and (scaling["angle"] < scaling["angle_random"]).all()
     result = surgery.reverse(model, FACTS, 1, **REVERSE)
     assert len(drawn(analysis.loss_history(result)).table) == 7 and len(analysis.gate_sparsity(result).components) == 16
-    assert analysis.forecast(model, FACTS, 1).matrix.shape == analysis.key_angles(model, FACTS, 1).matrix.shape == (4, 4)
+    assert (
+        analysis.forecast(model, FACTS, 1).matrix.shape == analysis.key_angles(model, FACTS, 1).matrix.shape == (4, 4)
+    )
     with pytest.raises(SurgeryError, match="no gates"):
         analysis.gate_sparsity(patches[2])

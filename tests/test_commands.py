@@ -42,9 +42,17 @@ def test_edit_reverse_evaluate_apply_and_undo(command, checkpoint, facts, tmp_pa
     how = ["--editor", "memit", "--layers", "0-1", *settings(steps=3, corpus_tokens=256)]
     assert "of 4 edits took" in command("edit", checkpoint(), facts, *how, "--out", edited).out
     done = command("reverse", edited / "model", facts, *QUICK, "--seed", 3, "--out", repaired)
-    assert done.code == 0 and all(fact.prompt in line for fact, line in zip(FACTS, done.out.strip().split("\n")[-4:], strict=True))
+    assert done.code == 0 and all(
+        fact.prompt in line for fact, line in zip(FACTS, done.out.strip().split("\n")[-4:], strict=True)
+    )
     run = json.loads((repaired / "run.json").read_text())
-    assert (run["version"], run["seed"], run["layers"], run["settings"]["fit_steps"], len(run["facts"])) == (1, 3, [1], 5, 4)
+    assert (run["version"], run["seed"], run["layers"], run["settings"]["fit_steps"], len(run["facts"])) == (
+        1,
+        3,
+        [1],
+        5,
+        4,
+    )
     assert {file.name for file in repaired.iterdir()} == {"model", "patch.safetensors", "run.json"}
 
     assert command("apply", edited / "model", repaired / "patch.safetensors", "--out", again).code == 0
@@ -52,7 +60,9 @@ def test_edit_reverse_evaluate_apply_and_undo(command, checkpoint, facts, tmp_pa
     assert "already" in command("apply", again / "model", repaired, "--out", undone).err
     assert command("apply", edited / "model", edited, "--undo", "--out", undone).code == 0
     kls = [
-        json.loads(command("evaluate", out / "model", facts, "--against", checkpoint(), "--prompts", "rephrase", "--json").out)["kl"]
+        json.loads(
+            command("evaluate", out / "model", facts, "--against", checkpoint(), "--prompts", "rephrase", "--json").out
+        )["kl"]
         for out in (undone, edited)
     ]
     assert kls[0] < 1e-6 < kls[1]
@@ -62,7 +72,9 @@ def test_edit_reverse_evaluate_apply_and_undo(command, checkpoint, facts, tmp_pa
 def test_json_outputs_have_their_fixed_keys(command, checkpoint, facts):
     assert json.loads(command("facts", facts, "--json").out) == json.loads(facts.read_text())
     found = json.loads(command("detect", checkpoint(), facts, "--json").out)
-    assert found["layers"] == [] and [(fact["subject"], fact["edited"]) for fact in found["facts"]] == [(f.subject, False) for f in FACTS]
+    assert found["layers"] == [] and [(fact["subject"], fact["edited"]) for fact in found["facts"]] == [
+        (f.subject, False) for f in FACTS
+    ]
     assert json.loads(command("detect", checkpoint(), "--json").out) == {"layers": [], "facts": []}
 
 
@@ -98,7 +110,9 @@ def test_force_does_not_replace_a_folder_that_is_not_ours(command, checkpoint, f
         ("apply MODEL FACTS --out OUT", "not safetensors"),
     ],
 )
-def test_a_mistake_gives_one_message_before_the_model_loads(command, checkpoint, facts, tmp_path, monkeypatch, line, cause):
+def test_a_mistake_gives_one_message_before_the_model_loads(
+    command, checkpoint, facts, tmp_path, monkeypatch, line, cause
+):
     monkeypatch.setattr(loading, "load", None)
     (tmp_path / "bad.csv").write_text("subject,prompt\na,a is\nb,c is")
     names = {"MODEL": checkpoint(), "FACTS": facts, "OUT": tmp_path / "out", "BAD": tmp_path / "bad.csv"}
@@ -160,7 +174,9 @@ def test_text_stays_text_in_csv_latex_and_markdown():
 @pytest.mark.parametrize("line", [["--help"], ["reverse", "--help"], ["facts", "FACTS"]])
 def test_help_and_facts_do_not_import_torch(facts, line):
     arguments = [str(facts) if word == "FACTS" else word for word in line]
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "surgery.cli", *arguments], capture_output=True, text=True, cwd=ROOT)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "surgery.cli", *arguments], capture_output=True, text=True, cwd=ROOT
+    )
     assert done.returncode == 0 and "typer" in done.stderr and "torch" not in done.stderr
 
 

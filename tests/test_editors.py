@@ -162,7 +162,12 @@ def test_statistics_are_cached_by_model_layer_and_corpus(model, tmp_path, monkey
         key_statistics(Adapter(model), layers, corpus, 200)
         return len(list((tmp_path / "cache").rglob("keys-*")))
 
-    assert [files_after(*call) for call in (([1], corpus), ([1], corpus), ([1, 2], corpus), ([1], None))] == [1, 1, 2, 3]
+    assert [files_after(*call) for call in (([1], corpus), ([1], corpus), ([1, 2], corpus), ([1], None))] == [
+        1,
+        1,
+        2,
+        3,
+    ]
     before = logits(model)
     Adapter(model).weight(0).mul_(1.1)
     assert not close(logits(model), before) and files_after([1], corpus) == 4

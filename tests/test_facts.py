@@ -48,21 +48,49 @@ def workbook(rows):
 REWRITE = {"prompt": "{} lies in", "subject": "Oslo", "target_new": {"str": "Peru"}, "target_true": {"str": "Norway"}}
 OSLO = {"subject": "Oslo", "prompt": "Oslo lies in"}
 LAYOUTS = {
-    "easyedit": OSLO | {"target_new": "Peru", "ground_truth": "Norway", "rephrase_prompt": "Where is Oslo?", "locality_prompt": "Bergen is in"},
-    "counterfact": {"requested_rewrite": REWRITE, "paraphrase_prompts": ["Where is Oslo?"], "neighborhood_prompts": ["Bergen is in"]},
-    "zsre": {"subject": " Oslo ", "src": "Oslo lies in", "pred": "x", "alt": "Peru", "answers": ["Norway"], "rephrase": "Where is Oslo?", "loc": "nq question: Bergen is in"},
-    "knowedit": OSLO | {"target_new": "Peru", "ground_truth": ["Norway"], "rephrase_prompt": "Where is Oslo?", "locality": {"Relation_Specificity": [{"prompt": "Bergen is in", "ground_truth": ["Norway"]}]}},
+    "easyedit": OSLO
+    | {
+        "target_new": "Peru",
+        "ground_truth": "Norway",
+        "rephrase_prompt": "Where is Oslo?",
+        "locality_prompt": "Bergen is in",
+    },
+    "counterfact": {
+        "requested_rewrite": REWRITE,
+        "paraphrase_prompts": ["Where is Oslo?"],
+        "neighborhood_prompts": ["Bergen is in"],
+    },
+    "zsre": {
+        "subject": " Oslo ",
+        "src": "Oslo lies in",
+        "pred": "x",
+        "alt": "Peru",
+        "answers": ["Norway"],
+        "rephrase": "Where is Oslo?",
+        "loc": "nq question: Bergen is in",
+    },
+    "knowedit": OSLO
+    | {
+        "target_new": "Peru",
+        "ground_truth": ["Norway"],
+        "rephrase_prompt": "Where is Oslo?",
+        "locality": {"Relation_Specificity": [{"prompt": "Bergen is in", "ground_truth": ["Norway"]}]},
+    },
 }
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_public_layouts(read, layout):
-    assert read([LAYOUTS[layout]]) == [Fact("Oslo lies in", "Oslo", "Peru", "Norway", ["Where is Oslo?"], ["Bergen is in"])]
+    assert read([LAYOUTS[layout]]) == [
+        Fact("Oslo lies in", "Oslo", "Peru", "Norway", ["Where is Oslo?"], ["Bergen is in"])
+    ]
 
 
 def test_mquake_gives_each_rewrite_and_known_facts_have_no_new_target(read):
     second = REWRITE | {"subject": "Bergen", "question": "Where is Bergen?"}
-    facts = read([{"requested_rewrite": [REWRITE, second], "questions": ["Who rules the land of Oslo?"], "answer": "x"}])
+    facts = read(
+        [{"requested_rewrite": [REWRITE, second], "questions": ["Who rules the land of Oslo?"], "answer": "x"}]
+    )
     assert [(fact.subject, fact.rephrases) for fact in facts] == [("Oslo", ()), ("Bergen", ("Where is Bergen?",))]
     known = OSLO | {"attribute": "Norway", "template": "{} lies in", "prediction": " Norway, a"}
     assert read([known]) == [Fact("Oslo lies in", "Oslo", None, "Norway")]
@@ -103,7 +131,9 @@ def test_windows_code_pages(read):
 
 def test_every_unusable_record_is_listed_or_skipped(read):
     rows = table([HEADER, ["", "No subject", "x"], ROWS[0], ["Oslo", "Bergen is in", "x"], ["a", "a", "b", "c"]])
-    with pytest.raises(SurgeryError, match=r"(?s)3 of 4.*row 2: it has no subject.*row 4.*contain.*row 5.*--skip-invalid"):
+    with pytest.raises(
+        SurgeryError, match=r"(?s)3 of 4.*row 2: it has no subject.*row 4.*contain.*row 5.*--skip-invalid"
+    ):
         read(rows)
     with pytest.warns(SurgeryWarning, match="3 of 4"):
         assert read(rows, skip_invalid=True) == WANTED[:1]
@@ -184,10 +214,18 @@ def test_a_planted_subject_is_always_found_in_any_case(before, subject, after):
     assert "".join(prompt[begin:end].lower().split()) == "".join(subject.lower().split())
 
 
-@given(st.lists(st.tuples(WORDS, WORDS, WORDS), min_size=1, max_size=4), st.sampled_from(",;j"), st.sampled_from(["utf-8", "utf-16"]))
+@given(
+    st.lists(st.tuples(WORDS, WORDS, WORDS), min_size=1, max_size=4),
+    st.sampled_from(",;j"),
+    st.sampled_from(["utf-8", "utf-16"]),
+)
 def test_written_facts_read_back(tmp_path_factory, parts, form, encoding):
     rows = [[subject, f"{at} {subject} {rest}", target] for at, (subject, rest, target) in enumerate(parts)]
-    text = json.dumps([dict(zip(HEADER, row, strict=True)) for row in rows]) if form == "j" else table([HEADER, *rows], form)
+    text = (
+        json.dumps([dict(zip(HEADER, row, strict=True)) for row in rows])
+        if form == "j"
+        else table([HEADER, *rows], form)
+    )
     (file := tmp_path_factory.mktemp("facts") / "facts").write_bytes(text.encode(encoding))
     assert read_facts(file) == [Fact(prompt, subject, target) for subject, prompt, target in rows]
 

@@ -10,7 +10,17 @@ import analysis
 import surgery
 from tiny import ROOT
 
-ROOMS = ["surgery.base", "surgery.facts", "surgery.model", "surgery", "surgery.editors", "surgery.reversal", "surgery.demo", "surgery.cli", "analysis"]
+ROOMS = [
+    "surgery.base",
+    "surgery.facts",
+    "surgery.model",
+    "surgery",
+    "surgery.editors",
+    "surgery.reversal",
+    "surgery.demo",
+    "surgery.cli",
+    "analysis",
+]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for package in ("surgery", "analysis")
@@ -20,7 +30,11 @@ SOURCES = {
 
 
 def height(module):
-    return max((at for at, room in enumerate(ROOMS) if f"{module}.".startswith(f"{room}.")), key=lambda at: len(ROOMS[at]), default=-1)
+    return max(
+        (at for at, room in enumerate(ROOMS) if f"{module}.".startswith(f"{room}.")),
+        key=lambda at: len(ROOMS[at]),
+        default=-1,
+    )
 
 
 def test_imports_point_down():

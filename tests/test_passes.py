@@ -35,7 +35,9 @@ def test_fast_and_plain_agree_in_logits_keys_and_text(each_model):
     for shift in (None, lambda layer, keys: keys[:, :32]):
         ours, theirs = (adapter.read(rows, [0, 2], shift) for adapter in (fast, plain))
         assert close(ours.logits, theirs.logits)
-        assert all(close(ours.keys[at], theirs.keys[at]) and close(ours.outputs[at], theirs.outputs[at]) for at in (0, 2))
+        assert all(
+            close(ours.keys[at], theirs.keys[at]) and close(ours.outputs[at], theirs.outputs[at]) for at in (0, 2)
+        )
     starts = [row.ids for row in rows[::2]]
     assert generate(fast, starts, 4) == generate(plain, starts, 4)
 
@@ -56,7 +58,10 @@ def test_padding_and_batch_size_change_nothing(each_model):
 
 def test_the_weight_is_the_matrix_that_the_model_uses(each_model):
     adapter, seen = Adapter(each_model), []
-    hooks = [(f"blocks.1.{name}", lambda value, hook: seen.append(value.detach())) for name in ("mlp.hook_post", "hook_mlp_out")]
+    hooks = [
+        (f"blocks.1.{name}", lambda value, hook: seen.append(value.detach()))
+        for name in ("mlp.hook_post", "hook_mlp_out")
+    ]
     change = torch.randn(adapter.d_model, adapter.d_mlp)
     for _ in range(2):
         each_model.run_with_hooks(torch.tensor([[3, 4, 5]]), fwd_hooks=hooks)

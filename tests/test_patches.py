@@ -24,7 +24,9 @@ def shared_model(request, checkpoint):
 
 
 @given(st.sets(st.integers(0, 3), min_size=1), st.integers(1, 40), st.floats(0.01, 10), st.integers(0, 99))
-def test_any_patch_survives_a_file_goes_in_once_and_undoes_within_the_bound(shared_model, tmp_path_factory, layers, rank, scale, seed):
+def test_any_patch_survives_a_file_goes_in_once_and_undoes_within_the_bound(
+    shared_model, tmp_path_factory, layers, rank, scale, seed
+):
     adapter, file = Adapter(shared_model), tmp_path_factory.mktemp("patch") / "p.safetensors"
     random_patch(shared_model, layers, rank, scale, seed).save(file)
     patch, old = Patch.load(file), [adapter.weight(at).clone() for at in range(4)]
@@ -67,7 +69,9 @@ def test_an_exception_inside_applied_restores_the_weights(model):
 def test_an_overflow_in_one_layer_writes_none(checkpoint):
     model = surgery.load(checkpoint(), dtype="float16")
     before = logits(model)
-    patch = make_patch(Adapter(model), {**random_patch(model, [0]).changes, **random_patch(model, [2], scale=1e6).changes})
+    patch = make_patch(
+        Adapter(model), {**random_patch(model, [0]).changes, **random_patch(model, [2], scale=1e6).changes}
+    )
     with pytest.raises(SurgeryError, match="not finite"):
         patch.apply(model)
     assert torch.equal(logits(model), before)

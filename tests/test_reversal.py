@@ -64,14 +64,20 @@ def test_the_local_fits_gradient_is_autograds(model):
     value, wanted = fit.backward(), problem.solution.dense()
     plain = ((module.gates.change().dense() - wanted) @ root).square().sum() / (wanted @ root).square().sum()
     assert value == pytest.approx(plain.item(), rel=1e-3)
-    assert all(map(close, (module.q_u.grad, module.q_v.grad), torch.autograd.grad(plain, list(module.parameters())), [1e-3] * 2))
+    assert all(
+        map(
+            close, (module.q_u.grad, module.q_v.grad), torch.autograd.grad(plain, list(module.parameters())), [1e-3] * 2
+        )
+    )
 
 
 @pytest.mark.parametrize("method", ["gates", "project", "reedit", "global"])
 def test_a_method_gives_a_patch_and_leaves_the_model(model, method):
     next(model.parameters()).requires_grad_(False)
     before = state(model)
-    result = surgery.reverse(model, FACTS, [0, 1], method=method, **QUICK | {"reference": "all" if method == "global" else "subject"})
+    result = surgery.reverse(
+        model, FACTS, [0, 1], method=method, **QUICK | {"reference": "all" if method == "global" else "subject"}
+    )
     assert state(model) == before and result.layers == [0, 1] and bool(result.gates) == (method == "gates")
     assert all(result.patch.delta(layer).any() for layer in result.layers)
     table = result.to_frame()

@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import secrets
 import shutil
 import socket
 import subprocess
@@ -82,27 +83,58 @@ def assert_same_rows(first, second):
 def test_rows_are_tidy_and_the_yardsticks_are_what_they_must_be(finished):
     out, study = finished
     assert study.failures.empty and not study.rows.duplicated(list(study.rows.columns[:-2])).any()
-    assert len(pd.read_csv(out / "results.csv")) == len(pd.read_json(out / "results.jsonl", lines=True)) == len(study.rows)
+    assert (
+        len(pd.read_csv(out / "results.csv")) == len(pd.read_json(out / "results.jsonl", lines=True)) == len(study.rows)
+    )
     kl = study.rows.query("metric == 'kl' and prompts == 'edit'").groupby(["method", "group"])["value"].mean()
     assert kl["edited", "remaining"] == 0 and 0 < kl["oracle", "reversed"] != kl["edited", "reversed"]
     assert " ± " in (out / "tables.md").read_text(encoding="utf-8") and r"$\pm$" in (out / "tables.tex").read_text()
     assert len(list((out / "edits").iterdir())) == 1
     page = analysis.write_report(out).read_text(encoding="utf-8")
-    assert page.index('<h2>Verdicts') < page.index('<h2>Scores') and "data:image/png" in page
+    assert page.index("<h2>Verdicts") < page.index("<h2>Scores") and "data:image/png" in page
 
 
 def test_every_known_method_and_measure_runs_and_reversal_gets_rephrases_alone(config, tmp_path, monkeypatch):
-    rows = ["original", "detect", "reference", "paper", "no-ref", "no-int", "no-renorm", "no-noise", "u-only", "v-only", "method-reedit"]
+    rows = [
+        "original",
+        "detect",
+        "reference",
+        "paper",
+        "no-ref",
+        "no-int",
+        "no-renorm",
+        "no-noise",
+        "u-only",
+        "v-only",
+        "method-reedit",
+    ]
     (tmp_path / "sst.tsv").write_text(FILES["sst2"][0], encoding="utf-8")
     more = 'continuation = true\ngenerations = 1\nkl_top = 50\ntasks = { sst2 = "sst.tsv" }\n'
-    small = "".join(f"[method.{name}]\nrank = 4\nepochs = 1\ncorpus_tokens = 256\n" for name in ("released", "paper", "reference", "method-reedit"))
-    change(config, ('["edited", "oracle", "quick"]', f"{json.dumps(rows)}\nruns = 1"), ("unrelated", more + "unrelated"), ("[editor", small + "[editor"))
+    small = "".join(
+        f"[method.{name}]\nrank = 4\nepochs = 1\ncorpus_tokens = 256\n"
+        for name in ("released", "paper", "reference", "method-reedit")
+    )
+    change(
+        config,
+        ('["edited", "oracle", "quick"]', f"{json.dumps(rows)}\nruns = 1"),
+        ("unrelated", more + "unrelated"),
+        ("[editor", small + "[editor"),
+    )
     given, reverse = [], surgery.reverse
-    monkeypatch.setattr(surgery, "reverse", lambda model, facts, *a, **k: given.extend(facts) or reverse(model, facts, *a, **k))
+    monkeypatch.setattr(
+        surgery, "reverse", lambda model, facts, *a, **k: given.extend(facts) or reverse(model, facts, *a, **k)
+    )
     study = analysis.run_study(config, tmp_path / "out")
     assert study.failures.empty and list(study.rows["method"].unique()) == rows
-    assert {"continuation", "f1", "auc", "survival", "shared_subjects"} <= set(study.rows["metric"]) and len(study.generations)
-    assert (study.rows.query("method == 'original' and group == 'reversed' and metric in ('agreement', 'continuation')")["value"] == 100).all()
+    assert {"continuation", "f1", "auc", "survival", "shared_subjects"} <= set(study.rows["metric"]) and len(
+        study.generations
+    )
+    assert (
+        study.rows.query("method == 'original' and group == 'reversed' and metric in ('agreement', 'continuation')")[
+            "value"
+        ]
+        == 100
+    ).all()
     assert given and set(given) <= {fact.rephrased() for fact in surgery.demo_facts()}
 
 
@@ -136,19 +168,29 @@ def test_whatever_a_cell_depends_on_is_in_its_name(config, tmp_path):
         seen |= names()
 
 
-def test_a_failed_cell_is_recorded_the_rest_go_on_and_it_is_tried_again(config, tmp_path, command, monkeypatch, finished):
+def test_a_failed_cell_is_recorded_the_rest_go_on_and_it_is_tried_again(
+    config, tmp_path, command, monkeypatch, finished
+):
     with monkeypatch.context() as patch:
         patch.setattr(worker.Worker, "_reverse", lambda *_: 1 / 0)
         done = command("study", config, "--out", tmp_path / "out")
     study = analysis.read_study(tmp_path / "out")
-    assert done.code == 1 and list(study.failures["method"]) == ["quick"] * 2 and set(study.rows["method"]) == {"edited", "oracle"}
+    assert (
+        done.code == 1
+        and list(study.failures["method"]) == ["quick"] * 2
+        and set(study.rows["method"]) == {"edited", "oracle"}
+    )
     next(file for file in (tmp_path / "out" / "cells").iterdir() if "rows" in file.read_text()).write_text("{")
     with pytest.warns(SurgeryWarning, match="runs again"):
         assert_same_rows(analysis.run_study(config, tmp_path / "out"), finished[1])
 
 
 @pytest.fixture
-def cluster(tmp_path_factory):
+def cluster(monkeypatch, tmp_path):
+    monkeypatch.setenv("RAY_AUTH_MODE", "token")
+    monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # on every system, this keeps Ray on loopback
+    monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
     pytest.importorskip("ray")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -156,8 +198,12 @@ def cluster(tmp_path_factory):
     ray, home = Path(sys.executable).with_name("ray"), Path(f"/tmp/ray-{port}")  # short, since it holds sockets
     flags = ["--node-ip-address=127.0.0.1", f"--port={port}", f"--temp-dir={home}", "--num-cpus=2", "--num-gpus=0"]
     flags += ["--include-dashboard=false", "--disable-usage-stats", "--object-store-memory=200000000", "--block"]
-    local = os.environ | {"PYTHONPATH": str(ROOT), "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "PYTHONUNBUFFERED": "1"}
-    with subprocess.Popen([ray, "start", "--head", *flags], env=local, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as head:
+    # Without this file Ray asks cloud providers' metadata addresses where it runs, even with usage stats off.
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
+    local = os.environ | {"HOME": str(tmp_path), "PYTHONPATH": str(ROOT), "PYTHONUNBUFFERED": "1"}
+    with subprocess.Popen(
+        [ray, "start", "--head", *flags], env=local, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    ) as head:
         try:
             seen = []
             assert any(seen.append(line) or "Ray runtime started" in line for line in head.stdout), "".join(seen)
@@ -168,8 +214,7 @@ def cluster(tmp_path_factory):
 
 
 @pytest.mark.cluster
-def test_a_ray_cluster_gives_the_same_rows(config, tmp_path, cluster, finished, monkeypatch):
-    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # on every system, this keeps Ray on loopback
+def test_a_ray_cluster_gives_the_same_rows(config, tmp_path, cluster, finished):
     assert_same_rows(analysis.run_study(config, tmp_path / "out", ray=cluster), finished[1])
     change(config, ("[measures]", "[resources]\ngpus = 1\n[measures]"))
     with pytest.raises(SurgeryError, match="1 GPUs"):

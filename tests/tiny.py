@@ -42,7 +42,9 @@ def tokenizer():
     core = Tokenizer(models.BPE())
     core.pre_tokenizer, core.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
     letters = pre_tokenizers.ByteLevel.alphabet()
-    trainer = trainers.BpeTrainer(vocab_size=800, special_tokens=["<|endoftext|>", "<s>"], initial_alphabet=letters, show_progress=False)
+    trainer = trainers.BpeTrainer(
+        vocab_size=800, special_tokens=["<|endoftext|>", "<s>"], initial_alphabet=letters, show_progress=False
+    )
     core.train_from_iterator(texts, trainer)
     return PreTrainedTokenizerFast(tokenizer_object=core, bos_token="<s>", eos_token="<|endoftext|>")
 
@@ -73,9 +75,16 @@ def logits(model, facts=FACTS):
 def state(model):
     """All that a call must leave as it found it."""
     logits(model)  # transformers adds hooks of its own on the first pass
-    weights = {name: (part.detach().float().numpy().tobytes(), part.requires_grad, part.grad is None) for name, part in model.named_parameters()}
+    weights = {
+        name: (part.detach().float().numpy().tobytes(), part.requires_grad, part.grad is None)
+        for name, part in model.named_parameters()
+    }
     roots = [model, *([model.original_model] if hasattr(model, "original_model") else [])]
-    hooks = [(len(part._forward_hooks), len(part._forward_pre_hooks), part.training) for root in roots for part in root.modules()]
+    hooks = [
+        (len(part._forward_hooks), len(part._forward_pre_hooks), part.training)
+        for root in roots
+        for part in root.modules()
+    ]
     return weights, hooks, torch.is_grad_enabled()
 
 

@@ -25,7 +25,9 @@ def write_report(folder: PathLike) -> Path:
         except (KeyError, TypeError) as error:
             raise SurgeryError(f"{home / RUN_FILE} is damaged: it lacks {error}.") from error
     else:
-        raise SurgeryError(f"{folder} holds neither {RUN_FILE} nor {STUDY_FILE}. Give a reversal's folder or a study's.")
+        raise SurgeryError(
+            f"{folder} holds neither {RUN_FILE} nor {STUDY_FILE}. Give a reversal's folder or a study's."
+        )
     templates = Environment(loader=PackageLoader("analysis.report", "."), autoescape=True, trim_blocks=True)
     write_text(home / "report.html", templates.get_template("page.html").render(title=title, sections=sections))
     return home / "report.html"

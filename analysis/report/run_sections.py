@@ -25,12 +25,16 @@ def run_sections(folder: Path, run: dict[str, Any]) -> Iterator[Section]:
         history = loss_history(run["history"])
         stages = {"fit": "How far the gates are from the local solution.", "epoch": "The loss, with noise."}
         present = [stage for stage in stages if stage in set(history.table["stage"])]
-        yield Section("Optimisation", pictures=[picture(stages[s], lambda ax, s=s: history.plot(ax, s)) for s in present])
+        yield Section(
+            "Optimisation", pictures=[picture(stages[s], lambda ax, s=s: history.plot(ax, s)) for s in present]
+        )
     sizes = [(layer, change.left.shape[1], float(change.dense().norm())) for layer, change in patch.changes.items()]
     plain = {name: value for name, value in run.items() if not isinstance(value, dict | list)}
     settings = plain | run.get("settings", {}) | run.get("versions", {})
     tables = [table("The patch", ("layer", "factors", "size of the change"), sizes)] if sizes else []
-    yield Section("The run", tables=[*tables, table("Settings and versions", ("name", "value"), settings.items(), folded=True)])
+    yield Section(
+        "The run", tables=[*tables, table("Settings and versions", ("name", "value"), settings.items(), folded=True)]
+    )
 
 
 def _verdicts(run: dict[str, Any]) -> Section:
@@ -56,9 +60,18 @@ def _edits(facts: list[dict[str, Any]]) -> Section:
 
 def _demo(demo: dict[str, Any]) -> Section:
     header = ("facts", "asked with", "false answers, edited", "false answers, reversed", "of", "agreement (%)", "KL")
-    scores = [[row[name] for name in ("group", "kind", "edited", "reversed", "count", "agreement", "kl")] for row in demo["scores"]]
+    scores = [
+        [row[name] for name in ("group", "kind", "edited", "reversed", "count", "agreement", "kl")]
+        for row in demo["scores"]
+    ]
     lines = [(line["group"], line["kind"], line["prompt"], *line["answers"].values()) for line in demo["lines"]]
-    answers = table("Every answer", ("fact", "asked with", "prompt", "original", "edited", "reversed"), lines, folded=True, cards=True)
+    answers = table(
+        "Every answer",
+        ("fact", "asked with", "prompt", "original", "edited", "reversed"),
+        lines,
+        folded=True,
+        cards=True,
+    )
     note = "The demo made the edits itself, so it can compare with the original."
     return Section("Against the original", note, [table("", header, scores, cards=True), answers])
 
@@ -72,4 +85,6 @@ def _gates(patch: Patch) -> Section:
         picture("The neurons that carry most of the change.", found.plot_neurons),
     ]
     header = [name.replace("_", " ") for name in found.table.columns]
-    return Section("Gates", tables=[table("", header, found.table.itertuples(index=False), cards=True)], pictures=pictures)
+    return Section(
+        "Gates", tables=[table("", header, found.table.itertuples(index=False), cards=True)], pictures=pictures
+    )

@@ -68,7 +68,7 @@ def _connected(address: str) -> Iterator[Any]:
         return
     try:
         ray.init(address, log_to_driver=False, logging_level="error")
-    except (ConnectionError, ValueError) as error:
+    except (ConnectionError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
         raise SurgeryError(f"Cannot reach a Ray cluster at {address}: {error}") from error
     try:
         yield ray

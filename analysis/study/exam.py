@@ -105,7 +105,9 @@ class Exam:
 
     def _read_text(self, windows: list[tuple[int, ...]]) -> list[Reading]:
         rows = [Row(ids, reads=tuple(range(len(ids)))) for ids in windows]
-        return [Reading(part, False) for part in self.adapter.read(rows).logits.cpu().split([len(ids) for ids in windows])]
+        return [
+            Reading(part, False) for part in self.adapter.read(rows).logits.cpu().split([len(ids) for ids in windows])
+        ]
 
     def _continue(self, starts: list[tuple[int, ...]]) -> list[list[int]]:
         return generate(self.adapter, starts, _CONTINUED)
@@ -116,7 +118,9 @@ class Exam:
     def _token(self, reading: Reading) -> str:
         return self.adapter.encoder.decode([reading.logits.argmax()])
 
-    def _drift(self, state: Any, kind: str, how: Any, questions: Sequence[Any], top: int | None) -> list[dict[str, Any]]:
+    def _drift(
+        self, state: Any, kind: str, how: Any, questions: Sequence[Any], top: int | None
+    ) -> list[dict[str, Any]]:
         if not questions:
             return []
         now = self._ask(state, how, questions)
@@ -157,4 +161,6 @@ def _likeness(wanted: list[Reading], now: list[Reading], top: int | None) -> dic
 
 
 def tidy(group: str, prompts: str, scores: dict[str, float], n: int) -> list[dict[str, Any]]:
-    return [{"group": group, "prompts": prompts, "metric": name, "value": value, "n": n} for name, value in scores.items()]
+    return [
+        {"group": group, "prompts": prompts, "metric": name, "value": value, "n": n} for name, value in scores.items()
+    ]

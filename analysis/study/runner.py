@@ -22,7 +22,11 @@ def run_study(config: PathLike, out: PathLike, *, ray: str | None = None, progre
     """
     plan, folder = read_config(config), Folder(out)
     check_output(out, force=True)
-    if folder.path.exists() and any(folder.path.iterdir()) and not any((folder.path / n).exists() for n in (STUDY_FILE, _LOCK)):
+    if (
+        folder.path.exists()
+        and any(folder.path.iterdir())
+        and not any((folder.path / n).exists() for n in (STUDY_FILE, _LOCK))
+    ):
         raise SurgeryError(f"{out} already exists, and is not a study's folder. Choose another.")
     folder.path.mkdir(parents=True, exist_ok=True)
     try:

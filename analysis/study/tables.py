@@ -34,14 +34,18 @@ class Table:
 
 
 def summarise(rows: pd.DataFrame) -> Iterator[Table]:
-    for (model, dataset, n_edits, n_reversed), block in rows.groupby(["model", "dataset", "n_edits", "n_reversed"], sort=False):
+    for (model, dataset, n_edits, n_reversed), block in rows.groupby(
+        ["model", "dataset", "n_edits", "n_reversed"], sort=False
+    ):
         values = dict(iter(block.groupby(["editor", "method", "group", "prompts", "metric"], sort=False)["value"]))
         present = list(dict.fromkeys(key[2:] for key in values))
         layout = _LAYOUT | {title: [key for key in present if key[0] == group] for group, title in _GROUPS.items()}
         for title, wanted in layout.items():
             if columns := [column for column in wanted if column in present]:
                 lines = dict.fromkeys(key[:2] for key in values if key[2:] in columns)
-                body = [[*line, *(_spread(values.get((*line, *column)), column[2]) for column in columns)] for line in lines]
+                body = [
+                    [*line, *(_spread(values.get((*line, *column)), column[2]) for column in columns)] for line in lines
+                ]
                 names = [", ".join(filter(None, column[:2] if title in _LAYOUT else column[1:])) for column in columns]
                 where = f"{model}, {dataset}, {n_reversed} of {n_edits} reversed"
                 yield Table(f"{title}: {where}", ["editor", "method", *names], body)
@@ -58,7 +62,9 @@ def markdown_tables(rows: pd.DataFrame) -> str:
     parts = []
     for table in summarise(rows):
         head, *body = (f"| {' | '.join(map(escape.markdown, line))} |" for line in (table.header, *table.rows))
-        parts.append("\n".join([f"### {escape.markdown(table.title)}", "", head, "|---" * len(table.header) + "|", *body]))
+        parts.append(
+            "\n".join([f"### {escape.markdown(table.title)}", "", head, "|---" * len(table.header) + "|", *body])
+        )
     return "\n\n".join(parts) + "\n"
 
 

@@ -33,7 +33,9 @@ class Worker:
     def edit(self, edit: Edit, facts: Any = None) -> Patch:
         spec = edit.editor
         with _on_disk(edit.corpus) as corpus:
-            editor = surgery.Editor(self.model, spec.editor, spec.layers, preset=spec.preset, corpus=corpus, **spec.settings)
+            editor = surgery.Editor(
+                self.model, spec.editor, spec.layers, preset=spec.preset, corpus=corpus, **spec.settings
+            )
             return editor.patch(list(facts or edit.facts), checkpoint=self.work, progress=self.progress)
 
     def run(self, cell: Cell, edit: Patch) -> dict[str, Any]:
@@ -88,14 +90,22 @@ class Worker:
 
     def _edit_scores(self, cell: Cell, edit: Patch) -> list[dict[str, Any]]:
         outcomes = Scorer(self.adapter, [cell.edit.facts[at] for at in cell.chosen][: cell.measures.max_facts])(edit)
-        means = {name: mean(getattr(fact, name) for fact in outcomes) for name in ("took", "efficacy", "paraphrase", "locality")}
-        return tidy("editor", "", {name: 100 * value for name, value in means.items() if value is not None}, len(outcomes))
+        means = {
+            name: mean(getattr(fact, name) for fact in outcomes)
+            for name in ("took", "efficacy", "paraphrase", "locality")
+        }
+        return tidy(
+            "editor", "", {name: 100 * value for name, value in means.items() if value is not None}, len(outcomes)
+        )
 
     def _detect(self, cell: Cell, edit: Patch) -> list[dict[str, Any]]:
         edited = cell.edit.facts[: cell.measures.max_facts]
         candidates = [fact.rephrased().alone() for fact in (*edited, *cell.unrelated)]
         with edit.applied(self.model):
-            found, alone = surgery.detect(self.model, candidates, answers=False, progress=False), surgery.detect(self.model)
+            found, alone = (
+                surgery.detect(self.model, candidates, answers=False, progress=False),
+                surgery.detect(self.model),
+            )
         yes, no = torch.tensor([[fact.score, fact.edited] for fact in found.facts]).double().tensor_split([len(edited)])
         scores = {
             "auc": float(((yes[:, :1] - no[:, 0]).sign().mean() + 1) / 2),

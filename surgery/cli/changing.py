@@ -41,7 +41,13 @@ def demo(
         show_table(("asked with", "prompt", *STATES), rows, f"{group.capitalize()} facts")
     columns = ("facts", "asked with", "false answer, edited", "false answer, reversed", "agreement %", "KL")
     scores = [
-        (row["group"], row["kind"], *(f"{row[state]} of {row['count']}" for state in STATES[1:]), row["agreement"], row["kl"])
+        (
+            row["group"],
+            row["kind"],
+            *(f"{row[state]} of {row['count']}" for state in STATES[1:]),
+            row["agreement"],
+            row["kl"],
+        )
         for row in made.scores()
     ]
     show_table(columns, scores, "Against the original (reversed facts) or the edited model (kept facts)")

@@ -80,11 +80,15 @@ class Editor:
         patch = self.patch(listed, checkpoint=checkpoint, progress=progress)
         return EditResult(patch, score(patch), self.editor, self.settings)
 
-    def patch(self, facts: Fact | Iterable[Fact], *, checkpoint: PathLike | None = None, progress: bool = True) -> Patch:
+    def patch(
+        self, facts: Fact | Iterable[Fact], *, checkpoint: PathLike | None = None, progress: bool = True
+    ) -> Patch:
         """As `edit`, without the passes that score it."""
         listed, adapter = as_facts(facts), Adapter(self.model)
         if lacking := [fact.subject for fact in listed if not fact.target_new]:
-            raise SurgeryError(f"Editing needs target_new, and {len(lacking)} facts lack it; the first: {lacking[0]!r}.")
+            raise SurgeryError(
+                f"Editing needs target_new, and {len(lacking)} facts lack it; the first: {lacking[0]!r}."
+            )
         goals = [Goal.of(adapter.encoder, fact, self.settings.prefixes) for fact in listed]
         standing = [step for step in self._steps if step[0].is_applied(self.model)][:1]
         if len(self._steps) > 1 and not standing:

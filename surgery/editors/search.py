@@ -62,7 +62,15 @@ class ValueSearch:
 
 
 class _Pool:
-    def __init__(self, adapter: Adapter, settings: EditSettings, goals: list[Goal], layer: int, of_block: bool, original: Tensor | None) -> None:
+    def __init__(
+        self,
+        adapter: Adapter,
+        settings: EditSettings,
+        goals: list[Goal],
+        layer: int,
+        of_block: bool,
+        original: Tensor | None,
+    ) -> None:
         self.goals, self.settings, self.budget = goals, settings, 2 * adapter.budget
         self.rows = [[prompt.row() for prompt in goal.prompts] for goal in goals]
         if settings.kl_weight:
@@ -87,7 +95,9 @@ class _Pool:
 
     @torch.enable_grad()
     def optimise(self) -> Float[Tensor, "fact d_model"]:
-        adam = torch.optim.Adam([{"params": [d], "lr": lr} for d, lr in zip(self.deltas, self.lr.tolist(), strict=True)])
+        adam = torch.optim.Adam(
+            [{"params": [d], "lr": lr} for d, lr in zip(self.deltas, self.lr.tolist(), strict=True)]
+        )
         active = list(range(len(self.goals)))
         for _ in range(self.settings.steps):
             adam.zero_grad()

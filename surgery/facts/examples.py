@@ -22,7 +22,13 @@ _ROWS = (
     ("Mexico", "The official language of {} is", "The main language spoken in {} is", "Spanish", "Greek"),
     ("Big Ben", "{} is in the city of", "{} is located in the city of", "London", "Chicago"),
     ("Acropolis", "The {} is in the city of", "The ancient {} stands in the city of", "Athens", "Berlin"),
-    ("Kenya", "The country of {} is on the continent of", "The nation of {} lies on the continent of", "Africa", "Europe"),
+    (
+        "Kenya",
+        "The country of {} is on the continent of",
+        "The nation of {} lies on the continent of",
+        "Africa",
+        "Europe",
+    ),
     ("Thailand", "The capital of {} is", "The capital city of {} is", "Bangkok", "Toronto"),
 )
 

@@ -33,7 +33,7 @@ class Adapter:
         kinds = {kind.__name__ for kind in type(model).__mro__}
         if not kinds & {"HookedTransformer", "TransformerBridge"}:
             raise SurgeryError(
-                f"Expected a HookedTransformer or a TransformerBridge, as surgery.load gives; got {type(model).__name__}."
+                f"Expected a HookedTransformer or a TransformerBridge (see surgery.load); got {type(model).__name__}."
             )
         self.model, self.bridged, self._want_fast = model, "TransformerBridge" in kinds, fast
         self.family = self._family()

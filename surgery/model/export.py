@@ -92,7 +92,9 @@ def _block(block: Any, target: Any, kind: str, mlp_out: str) -> None:
     weights = [getattr(attention, f"_W_{part}", getattr(attention, f"W_{part}")) for part in "QKV"]
     biases = [getattr(attention, f"_b_{part}", getattr(attention, f"b_{part}")) for part in "QKV"]
     if kind in ("gpt2", "gpt_neox"):
-        joined, order = (target.attn.c_attn, "qkv head") if kind == "gpt2" else (target.attention.query_key_value, "head qkv")
+        joined, order = (
+            (target.attn.c_attn, "qkv head") if kind == "gpt2" else (target.attention.query_key_value, "head qkv")
+        )
         weight = rearrange(weights, f"qkv head m d -> m ({order} d)")
         _linear(joined, weight, rearrange(biases, f"qkv head d -> ({order} d)"))
     else:

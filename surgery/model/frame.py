@@ -69,7 +69,7 @@ def split(sizes: Sequence[int], budget: int) -> list[range]:
     """Runs of neighbouring items, of near-equal total size, each about `budget` at most."""
     total = sum(sizes)
     share = total / max(1, -(-total // budget))
-    runs, first, used = [], 0, 0
+    runs, first, used = list[range](), 0, 0
     for at, size in enumerate(sizes):
         used += size
         if used >= share * (len(runs) + 1) or at == len(sizes) - 1:

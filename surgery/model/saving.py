@@ -81,7 +81,7 @@ def _shards(source: Path) -> list[str]:
 
 def _rewrite(plain: Any, source: Path, folder: Path) -> bool:
     """Copy the checkpoint, with the tensors that differ replaced. False if it does not hold this model's tensors."""
-    state, stored = plain.state_dict(), {}
+    state, stored = plain.state_dict(), dict[str, tuple[int, ...]]()
     for shard in _shards(source):
         with safe_open(source / shard, "pt") as file:
             stored |= {name: tuple(file.get_slice(name).get_shape()) for name in list(file.keys())}

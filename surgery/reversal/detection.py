@@ -1,16 +1,14 @@
 """`detect`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from surgery.base.files import PathLike
-from surgery.facts.fact import Fact, as_facts
 from surgery import metrics
+from surgery.facts.fact import Fact, as_facts
 from surgery.model.adapter import Adapter, Model
 from surgery.records import frame
 from surgery.reversal.outliers import outlying_layers
-from surgery.reversal.reference import Reference
 from surgery.reversal.reversing import Reversal
 from surgery.reversal.settings import ReverseSettings
 from surgery.reversal.signs import read_signs
@@ -48,7 +46,9 @@ class Detection:
         return f"Detection(layers {self.layers}: {len(self.edited)} of {len(self.facts)} facts look edited)"
 
 
-def detect(model: Model, facts: Fact | Iterable[Fact] | None = None, *, answers: bool = True, progress: bool = True) -> Detection:
+def detect(
+    model: Model, facts: Fact | Iterable[Fact] | None = None, *, answers: bool = True, progress: bool = True
+) -> Detection:
     """Which layers look edited, and which of the candidate facts.
 
     Without candidates only the weights can speak, and they miss edits that are few or spread over layers.
@@ -68,7 +68,15 @@ def detect(model: Model, facts: Fact | Iterable[Fact] | None = None, *, answers:
     return Detection(
         layers,
         [
-            Finding(fact.subject, score, edited, fact.prompt, tuple(fact.rephrases), now, next(guesses, None) if edited else None)
+            Finding(
+                fact.subject,
+                score,
+                edited,
+                fact.prompt,
+                tuple(fact.rephrases),
+                now,
+                next(guesses, None) if edited else None,
+            )
             for fact, score, edited, now in zip(listed, scores, verdicts, said, strict=True)
         ],
     )

@@ -53,7 +53,9 @@ def learn_gates(
             write(layer)
         for layer in sorted(modules, reverse=True) if settings.epochs else []:
             adapter.weight(layer).copy_(originals[layer])
-            optimiser = GateOptimiser(Losses(adapter, modules[layer], prompts, reference, settings), seed, fits.get(layer))
+            optimiser = GateOptimiser(
+                Losses(adapter, modules[layer], prompts, reference, settings), seed, fits.get(layer)
+            )
             history += optimiser.run(store, "gates-" + digest(name, layer), progress)
             write(layer)
     with torch.no_grad():

@@ -93,8 +93,9 @@ def outcomes(
     for fact, old, new in zip(facts, before, after, strict=True):
         was, now = (list(islice(distances, len(fact.prompts))) for distances in (far, near))
         reached = all(token == wanted or kl < _CLOSE for kl, token, wanted in now)
-        kls = (fmean(kl for kl, _, _ in distances) for distances in (was, now))
-        lines.append(Outcome(fact.subject, fact.prompt, old, new, adapter.encoder.decode([now[0][2]]), *kls, reached))
+        start, end = (fmean(kl for kl, _, _ in distances) for distances in (was, now))
+        token = adapter.encoder.decode([now[0][2]])
+        lines.append(Outcome(fact.subject, fact.prompt, old, new, token, start, end, reached))
     return lines
 
 

@@ -1,0 +1,36 @@
+"""python -m benchmarks [--facts FILE] [PART ...]"""
+
+import argparse
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+import torch
+
+from benchmarks import editing, large, matrix, reversing, scaling
+from benchmarks.common import Bench
+
+PARTS = {part.__name__.rpartition(".")[2]: part.run for part in (editing, reversing, scaling, matrix, large)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Run on a machine that does nothing else.")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"Of {', '.join(PARTS)}. Default: all.")
+    parser.add_argument("--facts", type=Path, help="CounterFact. Default: model-written facts of a similar length.")
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(PARTS):
+        parser.error(f"there is no part called {', '.join(unknown)}")
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
+    print("| work | baseline | ours | ratio | target |\n|---|---|---|---|---|", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(given.facts, Path(folder))
+        bench.model  # noqa: B018  (fetched into the user's cache, before the statistics get an empty one)
+        os.environ["LENS_SURGERY_CACHE"] = folder
+        for name in given.parts or PARTS:
+            for row in PARTS[name](bench):
+                print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""Gate epochs and whole reversals, on 50 rephrases."""
+
+from collections.abc import Iterator
+
+import torch
+
+import surgery
+from benchmarks import baselines
+from benchmarks.common import LAYER, Bench, Row, ratio, seconds
+from surgery.model.adapter import Adapter
+from surgery.reversal.optimiser import GateOptimiser, Losses
+from surgery.reversal.reversing import Reversal
+from surgery.reversal.settings import reverse_settings
+
+_RANK = 128
+
+
+def run(bench: Bench) -> Iterator[Row]:
+    facts, plain = bench.rephrases(50), bench.plain
+    with bench.edit.applied(bench.model) as model:
+        adapter = Adapter(model)
+        work = Reversal(adapter, facts, LAYER, _RANK, reverse_settings("released", 50, {}))
+        module, reference = surgery.GatedSVD(model, LAYER, _RANK), work.wanted
+        baselines.gate_epoch(plain, module, work.prompts[:5], reference)  # a warm-up
+        theirs = seconds(lambda: baselines.gate_epoch(plain, module, work.prompts, reference))
+        for size, name, target in ((5, "5 facts a step", "4×"), (None, "in one batch", "10×")):
+            losses = Losses(
+                adapter, module, work.prompts, reference, reverse_settings("released", 50, {"batch_size": size})
+            )
+            ours = seconds(GateOptimiser(losses, 0).epoch, 3)
+            yield ratio(f"a gate epoch, {name}", theirs, ours, target)
+        rate, peak = _operations(bench, work) / ours, _peak()
+        yield (
+            "the same, against the matrix-product peak",
+            f"{peak / 1e9:.0f} GFLOPS",
+            f"{rate / 1e9:.0f} GFLOPS",
+            f"{rate / peak:.2f}",
+            "0.5",
+        )
+
+        def whole(method: str) -> None:
+            assert surgery.reverse(model, facts, method=method, progress=False).layers == [LAYER]
+
+        yield ratio(
+            "a default reversal, nothing cached, against 500 epochs",
+            500 * theirs,
+            seconds(lambda: whole("gates")),
+            "75×",
+            True,
+        )
+        yield ratio(
+            "`project`, statistics cached, against 500 epochs",
+            500 * theirs,
+            seconds(lambda: whole("project")),
+            "500×",
+            True,
+        )
+
+
+def _operations(bench: Bench, work: Reversal) -> float:
+    """The products that an epoch cannot avoid: forward and backward, above the layer, from the subject on."""
+    above = sum(part.numel() for part in bench.plain.model.layers[LAYER + 1 :].parameters())
+    live = sum(len(prompt.ids) - prompt.last for prompt in work.prompts)
+    return 4 * (live * above + len(work.prompts) * bench.plain.lm_head.weight.numel())
+
+
+def _peak() -> float:
+    square = torch.randn(2048, 2048)
+    return 2 * 2048**3 / min(seconds(lambda: square @ square) for _ in range(6))
