@@ -1,0 +1,30 @@
+import os
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from tiny import ROOT
+
+each = pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+
+
+@each
+def test_it_is_valid_and_holds_its_outputs(path):
+    nbformat.validate(notebook := nbformat.read(path, 4))
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in code)
+    assert "execute_result" in (kinds := {output.output_type for cell in code for output in cell.outputs})
+    assert "error" not in kinds
+
+
+@each
+@pytest.mark.notebooks
+def test_it_runs(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("SMALL_NOTEBOOKS", "1")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.delenv("MPLBACKEND")
+    done = NotebookClient(nbformat.read(path, 4), timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
+    assert done.cells[-1].outputs

@@ -1,0 +1,41 @@
+"""Files that version 1 of each format wrote. They stay as they are, and every later release must open them."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+
+import analysis
+import surgery
+from surgery.statistics import key_statistics
+from surgery.model.adapter import Adapter
+from surgery.tensorfile import Store
+from tiny import ROOT, close
+
+STORED = ROOT / "tests" / "stored" / "v1"
+
+
+def test_a_patch_opens_whole_and_fits_its_model():
+    model, patch = surgery.load(STORED / "model"), surgery.Patch.load(STORED / "run" / "patch.safetensors")
+    assert patch.layers == [1] and close(patch.gates[1].change().dense(), patch.delta(1))
+    patch.apply(model)
+    assert patch.is_applied(model)
+
+
+@pytest.mark.parametrize("name", ["run", "study"])
+def test_results_give_a_report(tmp_path, name):
+    page = analysis.write_report(shutil.copytree(STORED / name, tmp_path / name)).read_text(encoding="utf-8")
+    assert "Verdicts" in page and "capital of" in page
+
+
+def test_a_study_opens_whole():
+    rows = analysis.read_study(STORED / "study").rows
+    lines = [json.loads(line) for line in (STORED / "study" / "results.jsonl").read_text().splitlines()]
+    assert len(rows) > 10 and [{"version": 1, **row} for row in rows.to_dict("records")] == lines
+    assert list(pd.read_csv(STORED / "study" / "results.csv")["value"]) == pytest.approx(list(rows["value"]))
+
+
+def test_a_cache_file_opens():
+    fresh = key_statistics(Adapter(surgery.load(STORED / "model")), [1], STORED / "corpus.txt", 96)[1]
+    assert close(Store(STORED).get("statistics")["moment"], fresh.moment)
