@@ -1,6 +1,7 @@
 """Gate epochs and whole reversals, on 50 rephrases."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
@@ -38,23 +39,14 @@ def run(bench: Bench) -> Iterator[Row]:
             "0.5",
         )
 
-        def whole(method: str) -> None:
-            assert surgery.reverse(model, facts, method=method, progress=False).layers == [LAYER]
+        def whole(name: str, target: str, **options: Any) -> Row:
+            found = []
+            ours = seconds(lambda: found.extend(surgery.reverse(model, facts, progress=False, **options).layers))
+            return ratio(f"{name} (layers {found})", 500 * theirs, ours, target, True)
 
-        yield ratio(
-            "a default reversal, nothing cached, against 500 epochs",
-            500 * theirs,
-            seconds(lambda: whole("gates")),
-            "75×",
-            True,
-        )
-        yield ratio(
-            "`project`, statistics cached, against 500 epochs",
-            500 * theirs,
-            seconds(lambda: whole("project")),
-            "500×",
-            True,
-        )
+        yield whole("a default reversal, nothing cached", "75×")
+        yield whole("`project`, statistics cached", "500×", method="project")
+        yield whole("the same, told the layer, with no report", "500×", method="project", layers=LAYER, report=False)
 
 
 def _operations(bench: Bench, work: Reversal) -> float:

@@ -8,8 +8,8 @@ import pytest
 
 import analysis
 import surgery
-from surgery.statistics import key_statistics
 from surgery.model.adapter import Adapter
+from surgery.statistics import key_statistics
 from surgery.tensorfile import Store
 from tiny import ROOT, close
 

@@ -74,12 +74,12 @@ def _windows(data: bytes, path: PathLike, named: str | None, error: UnicodeDecod
     where = f"{path}, line {data.count(10, 0, error.start) + 1}"
     if named:
         raise SurgeryError(f"{where}: this is not valid {named}. The file may be cut off or damaged.")
-    advice = "Save the file as UTF-8, or name its code page with --encoding (such as cp1251 or gbk)."
+    advice = "Save the file as UTF-8, or name a fact file's code page with --encoding (such as cp1251 or gbk)."
     text = data.decode("cp1252", errors="replace")
     if sum(ord(letter) > 127 for letter in data.decode(errors="ignore")) > data.decode(errors="replace").count(
         "\ufffd"
     ):
-        raise SurgeryError(f"{where}: the file is UTF-8 but for here. It may be cut off, or mix two encodings.")
+        raise SurgeryError(f"{where}: the file is UTF-8 but for here. It may be cut off, or mix encodings. {advice}")
     # In Western text accents stand mostly alone. Other scripts give unbroken runs of them.
     foreign = [ord(letter) > 127 and unicodedata.category(letter)[0] not in "PZ" for letter in text]
     runs = sum(all(foreign[at : at + 3]) for at in range(len(foreign) - 2) if foreign[at])
