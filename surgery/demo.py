@@ -64,8 +64,8 @@ def run_demo(model: Model, tell: Callable[[str], None]) -> Demo:
         logits[state] = adapter.read([last_token(prompt.ids) for prompt in prompts]).logits
 
     look("original")
-    tell(f"Editing {len(facts)} facts with ROME.")
-    edit(model, facts, "rome").patch.apply(model)
+    tell(f"Editing {len(facts)} facts with MEMIT.")
+    edit(model, facts, "memit", layers=5, stop=0.05).patch.apply(model)
     look("edited")
     tell("Reversing every second fact from its rephrase. The layers and the rank are found, not given.")
     result = reverse(model, [fact.rephrased() for fact in facts[::2]])
