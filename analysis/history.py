@@ -20,7 +20,7 @@ class History(Result):
         for at, (layer, part) in enumerate(self.table[self.table["stage"] == stage].groupby("layer")):
             every = max(1, len(part) // 8)
             ax.plot(part["step"], part["loss"], label=f"layer {layer}", markevery=every, **style(at))
-        ax.set_ylim(bottom=0)
+        ax.set_ylim(0, 1.15 * self.table["loss"][self.table["stage"] == stage].max() or 1)
         whole_numbers(ax.xaxis)
         return legend(ax)
 

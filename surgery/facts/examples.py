@@ -34,5 +34,5 @@ _ROWS = (
 
 
 def demo_facts() -> list[Fact]:
-    """Facts that SmolLM2 knows, each with a rephrase, its true answer, and a false one as `target_new`."""
+    """Well-known facts, each with a rephrase, its true answer, and a false one as `target_new`."""
     return [Fact(prompt, subject, new, true, [rephrase]) for subject, prompt, rephrase, true, new in _ROWS]
