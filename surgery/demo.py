@@ -65,7 +65,7 @@ def run_demo(model: Model, tell: Callable[[str], None]) -> Demo:
 
     look("original")
     tell(f"Editing {len(facts)} facts with MEMIT.")
-    edit(model, facts, "memit", layers=5, stop=0.05).patch.apply(model)
+    edit(model, facts, "memit", layers=5, stop=0.05, corpus_tokens=3072).patch.apply(model)
     look("edited")
     tell("Reversing every second fact from its rephrase. The layers and the rank are found, not given.")
     result = reverse(model, [fact.rephrased() for fact in facts[::2]])
