@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from io import BytesIO
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -53,7 +54,8 @@ def label_rows(ax: Axes, texts: Sequence[str]) -> None:
 
 
 def heatmap(ax: Axes, values: Any, label: str, **options: Any) -> Axes:
-    image = ax.imshow(values, **{"cmap": "viridis", "aspect": "auto", "interpolation": "nearest", **options})
+    options = {"cmap": "viridis", "aspect": "auto", "interpolation": "nearest", **options}
+    image = ax.imshow(np.asarray(values), **options)
     ax.figure.colorbar(image, ax=ax, label=label)
     whole_numbers(ax.xaxis, ax.yaxis)
     return ax

@@ -31,6 +31,8 @@ def facts_in(record: Any) -> tuple[list[Fact], int]:
     fields = _fields(record)
     if fields.get("edited") is False:  # `surgery detect` cleared it
         return [], 0
+    if fields.get("edited") is True:  # then its answer is the injected one, not the old
+        fields.pop("answer", None)
     rewrites = fields.get("requested_rewrite")
     if isinstance(rewrites, list):
         # MQuAKE's outer questions are about the whole chain, not one rewrite.
