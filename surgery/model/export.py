@@ -28,7 +28,7 @@ def export(adapter: Adapter) -> Any:
     if adapter.hooked:
         raise SurgeryError("The model carries hooks, which a checkpoint cannot hold. Remove them first.")
     model, kind = adapter.model, adapter.family.model_type
-    tied = torch.equal(model.W_E, model.W_U.T.to(model.W_E.device))
+    tied = torch.equal(model.W_E, model.W_U.T.to(model.W_E.device)) and not model.b_U.any()
     config = AutoConfig.for_model(kind, tie_word_embeddings=tied, **_config(adapter, kind))
     plain = AutoModelForCausalLM.from_config(config, dtype=adapter.dtype).eval()
     body = plain.base_model
@@ -42,9 +42,10 @@ def export(adapter: Adapter) -> Any:
     _norm(model.ln_final, final, kind)
     _linear(head, model.W_U, model.b_U)
     if head.bias is None and model.b_U.any() and getattr(final, "bias", None) is not None:
-        # Folding moved the last norm's bias into b_U, for which these families have no place.
-        unembed, bias = model.W_U.T.double().cpu(), model.b_U.double().cpu()
-        final.bias += torch.linalg.lstsq(unembed, bias[:, None], driver="gelsd").solution[:, 0]
+        # Folding moved the last norm's bias into b_U, for which these families have no place. That norm's output
+        # sums to zero, so the direction of all ones is free to carry it.
+        final.bias.fill_(1)
+        head.weight += ((model.b_U - model.W_U.sum(0)) / model.cfg.d_model).to(head.weight)[:, None]
     probe = [token % model.cfg.d_vocab for token in range(3, 3 + min(12, model.cfg.n_ctx))]
     if not same_logits(plain(torch.tensor([probe])).logits[0], PlainPasses(model).logits(probe), adapter.dtype):
         raise SurgeryError(f"This HookedTransformer has settings that {adapter.family.name} lacks. Save the patch.")

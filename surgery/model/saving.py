@@ -1,5 +1,6 @@
 """A model as a checkpoint that plain transformers loads."""
 
+import copy
 import json
 import shutil
 from pathlib import Path
@@ -57,7 +58,15 @@ def write_checkpoint(model: Model, folder: Path) -> None:
         with quiet():
             plain.save_pretrained(folder)
         if model.tokenizer is not None:
-            model.tokenizer.save_pretrained(folder)
+            _save_tokenizer(model, folder)
+
+
+def _save_tokenizer(model: Model, folder: Path) -> None:
+    """TransformerLens makes every tokenizer add BOS. The saved one does so only if the model's prompts do."""
+    tokenizer = copy.deepcopy(model.tokenizer)
+    if not model.cfg.default_prepend_bos:
+        tokenizer.add_bos_token = False
+    tokenizer.save_pretrained(folder)
 
 
 def _unwrapped(adapter: Adapter) -> Any:
