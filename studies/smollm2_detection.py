@@ -8,7 +8,7 @@ from pathlib import Path
 import surgery
 from analysis.study.draws import draw
 from surgery.model.adapter import Adapter
-from surgery.reversal.signs import read_signs
+from surgery.reversal.signs import Signs, read_signs
 
 DATA = Path(__file__).parent.parent / "data"
 # editor, facts, layer, whether the edit's prompts start with BOS
@@ -16,6 +16,7 @@ EDITS = [
     ("rome", 1, 5, False),
     ("rome", 1, 9, True),
     ("rome", 1, 13, False),
+    ("rome", 1, 16, False),
     ("rome", 16, 5, True),
     ("rome", 16, 9, False),
     ("simie", 100, 12, False),
@@ -41,9 +42,15 @@ def main() -> None:
         print(f"| {editor}, {count} | {layer} | {'yes' if bos else 'no'} | {' | '.join(map(str, found))} |", flush=True)
 
     model.cfg.default_prepend_bos = False
-    signs = read_signs(Adapter(model), [fact.rephrased() for fact in drawn.unrelated])
-    print(f"\nClean model, {len(signs.gain)} candidates at once: layers {signs.layers()}.")
-    print(f"Candidates that alone would name a layer: {int(signs.hits().any(1).sum())}.")
+    print()
+    for name in ("counterfact_easyedit.json", "zsre_mend_edit.json"):
+        seen = {fact.subject for fact in drawn.unrelated}  # these shaped the rules
+        fresh = {fact.subject: fact for fact in surgery.read_facts(DATA / name) if fact.subject not in seen}
+        signs = read_signs(Adapter(model), list(fresh.values())[:400])
+        alone = sum(
+            bool(Signs(*pair).layers()) for pair in zip(signs.gain[:, None], signs.alignment[:, None], strict=True)
+        )
+        print(f"Clean model, 400 subjects of {name}: layers {signs.layers()} at once; {alone} name a layer alone.")
     print(f"From the weights alone: layers {surgery.detect(model).layers}.")
 
 

@@ -24,4 +24,6 @@ def choose_rank(probes: Probes, spectra: Mapping[int, Spectrum]) -> int:
         keys, controls = probes.centred(layer), probes.controls[layer] - probes.controls[layer].mean(0)
         passed, ordinary = ((part @ spectrum.right).square().sum(0) / part.square().sum() for part in (keys, controls))
         gains.append(((3 * len(spectra) * (passed - ordinary) - ordinary) * spectrum.values**2).cpu())
-    return max(int(sum(gains[1:], gains[0]).cumsum(0).argmax()) + 1, min(_LEAST, len(gains[0])))
+    # In a model full of edits even ordinary subjects look edited, so the number of facts sets a floor.
+    least = max(_LEAST, (1 + len(spectra)) * (int(probes.owners.max()) + 1))
+    return max(int(sum(gains[1:], gains[0]).cumsum(0).argmax()) + 1, min(least, len(gains[0])))

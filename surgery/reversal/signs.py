@@ -1,5 +1,6 @@
 """The marks that edits leave, from the edited model alone. docs/detection.md says how the thresholds were set."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ from surgery.model.tokens import Row
 
 # In robust standard deviations of the control subjects.
 _ALONE, _RAISED, _ALIGNED, _VERDICT = 8.0, 3.0, 6.0, 4.5
+_QUIET = 0.45  # of the usual key's norm
 _FACTS = 64  # read at once, since keys of all layers are held
 
 
@@ -31,7 +33,8 @@ class Signs:
         """A strong gain, or weaker gains in two neighbours that write the same direction, as a spread edit does."""
         raised = self.gain > _RAISED
         paired = raised[:, 1:] & raised[:, :-1] & (self.alignment > _ALIGNED)
-        return (self.gain > _ALONE) | pad(paired, (1, 0)) | pad(paired, (0, 1))
+        alone = self.gain > _ALONE + math.log10(len(self.gain))  # among many candidates, one stands out by chance
+        return alone | pad(paired, (1, 0)) | pad(paired, (0, 1))
 
     def layers(self) -> list[int]:
         counts, many = self.hits().sum(0), len(self.gain)
@@ -71,8 +74,12 @@ def read_signs(adapter: Adapter, facts: Sequence[Fact], progress: bool = False) 
     for first in track(range(0, len(facts), _FACTS), "reading keys", progress):
         some = facts[first : first + _FACTS]
         inside = views[0].scores([within(fact.subject, fact.prompts) for fact in some])
-        parts.append(torch.maximum(inside, views[1].scores([opening(fact.subject) for fact in some])))
+        parts.append(torch.maximum(inside, views[1].scores([opening(fact.subject) for fact in some], sinks=True)))
     return Signs(*torch.cat(parts).nan_to_num(0).split([adapter.n_layers, adapter.n_layers - 1], 1))
+
+
+def _sizes(keys: list[Tensor]) -> Float[Tensor, "subject layer"]:
+    return torch.stack([part.norm(dim=1).cpu() for part in keys], 1)
 
 
 class _View:
@@ -80,6 +87,7 @@ class _View:
         self.adapter = adapter
         keys = self._keys(controls)
         self.centres, self.spreads = [part.mean(0) for part in keys], [part.var(0) for part in keys]
+        self.sizes = _sizes(keys).median(0).values
         usual = self._features(keys)
         self.middle = usual.median(0).values
         deviation = 1.4826 * (usual - self.middle).abs().median(0).values
@@ -87,8 +95,15 @@ class _View:
         kinds = [kind.clamp(min=kind.median()) for kind in deviation.split(adapter.n_layers)]
         self.deviation = torch.cat(kinds).clamp(min=1e-6)
 
-    def scores(self, subjects: list[list[Row]]) -> Float[Tensor, "subject feature"]:
-        return (self._features(self._keys(subjects)) - self.middle) / self.deviation
+    def scores(self, subjects: list[list[Row]], sinks: bool = False) -> Float[Tensor, "subject feature"]:
+        """With `sinks`, a subject counts only below the first layer at which its key goes quiet.
+
+        Near the start of a text a token can become an attention sink, which is as unlike the controls as an edit is.
+        """
+        keys = self._keys(subjects)
+        scores = (self._features(keys) - self.middle) / self.deviation
+        sunk = ((_sizes(keys) < _QUIET * self.sizes) & sinks).cumsum(1) > 0
+        return scores.masked_fill(torch.cat([sunk, sunk[:, 1:]], 1), -torch.inf)
 
     def _keys(self, subjects: list[list[Row]]) -> list[Float[Tensor, "subject d_mlp"]]:
         keys = self.adapter.keys([row for rows in subjects for row in rows], range(self.adapter.n_layers))
