@@ -13,7 +13,7 @@ from torch import Tensor
 
 from analysis.logits import next_logits
 from analysis.measures import off_diagonal
-from analysis.plots import COLOURS, Result, axes, heatmap, label_rows
+from analysis.plots import COLOURS, Result, axes, heatmap, label_rows, numbered
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
 from surgery.editors.updates import solve
@@ -36,7 +36,7 @@ class Interference(Result):
     def plot(self, ax: Axes | None = None) -> Axes:
         ax = axes(ax, "Interference", "measured fact", "reversed fact")
         heatmap(ax, self.matrix.clamp(min=_FLOOR), "KL from the edited model", norm=LogNorm())
-        label_rows(ax, list(self.table["subject"]))
+        label_rows(ax, numbered(self.table["subject"]))
         return ax
 
 
@@ -84,7 +84,7 @@ class Forecast(Result):
     def plot(self, ax: Axes | None = None) -> Axes:
         ax = axes(ax, "Forecast of entanglement", "disturbed fact", "reversed fact")
         heatmap(ax, self.matrix.clone().fill_diagonal_(torch.nan), "overlap of the keys")
-        label_rows(ax, list(self.table["subject"]))
+        label_rows(ax, numbered(self.table["subject"]))
         return ax
 
     def check(self, measured: Interference | Tensor, seed: int = 0) -> ForecastCheck:

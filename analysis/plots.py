@@ -1,6 +1,6 @@
 """What all plots share. No global matplotlib setting is touched."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from io import BytesIO
 from typing import Any, ClassVar
@@ -51,6 +51,11 @@ def label_rows(ax: Axes, texts: Sequence[str]) -> None:
     if len(texts) <= 24:
         short = [text if len(text) <= 20 else text[:19] + "…" for text in map(visible, texts)]
         ax.set_yticks(range(len(texts)), short, parse_math=False, fontsize=8)
+
+
+def numbered(texts: Iterable[str]) -> list[str]:
+    """For the rows of a square matrix, whose columns show only the numbers."""
+    return [f"{at}: {text}" for at, text in enumerate(texts)]
 
 
 def heatmap(ax: Axes, values: Any, label: str, **options: Any) -> Axes:

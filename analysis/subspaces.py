@@ -14,12 +14,13 @@ from torch import Tensor
 from analysis.entanglement import interference
 from analysis.measures import angles_between, basis, off_diagonal, principal_angles
 from analysis.overlap import gate_overlap, reverse_each
-from analysis.plots import Result, axes, heatmap, label_rows, legend, style
+from analysis.plots import Result, axes, heatmap, label_rows, legend, numbered, style
 from surgery.base.errors import SurgeryError, check_choice, check_number
+from surgery.contexts import CONTROL_SUBJECTS, SUBJECT_CONTEXTS
 from surgery.facts.fact import Fact, as_facts
+from surgery.keys import subject_row
 from surgery.model.adapter import Adapter, Model
 from surgery.patch import Patch
-from surgery.reversal.probes import Probes
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,7 +32,7 @@ class Angles(Result):
     def plot(self, ax: Axes | None = None) -> Axes:
         ax = axes(ax, "Angles between the facts' key subspaces", "fact", "fact")
         heatmap(ax, self.matrix.clone().fill_diagonal_(torch.nan), "smallest principal angle (degrees)")
-        label_rows(ax, list(self.table["subject"]))
+        label_rows(ax, numbered(self.table["subject"]))
         return ax
 
 
@@ -45,9 +46,13 @@ def key_angles(
         raise SurgeryError("Angles for a model need facts and a layer.")
     else:
         adapter, listed = Adapter(model), as_facts(facts)
-        probes = Probes.of(adapter, listed, adapter.layers(layer))
-        sets = list(probes.centred(layer).split(probes.owners.bincount().tolist()))
         names = [fact.subject for fact in listed]
+        # Never at the start of a text, where all subjects share the huge key that attention rests on.
+        within = [(name, context) for name in names for context in SUBJECT_CONTEXTS[1:]]
+        controls = [(name, SUBJECT_CONTEXTS[2]) for name in CONTROL_SUBJECTS]
+        rows = [subject_row(adapter.encoder, name, prefix=context) for name, context in within + controls]
+        keys, usual = adapter.keys(rows, adapter.layers(layer))[layer].tensor_split([len(within)])
+        sets = list((keys - usual.mean(0)).chunk(len(names)))
     if len(sets) < 2:
         raise SurgeryError("Angles need two or more facts.")
     bases, matrix = [basis(keys) for keys in sets], torch.zeros(len(sets), len(sets))

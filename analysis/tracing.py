@@ -123,6 +123,8 @@ class Lens(Result):
             at, label = answers.index(answer), f"{answer.strip()!r}, {state}"
             look: Any = {"color": COLOURS[at % len(COLOURS)], "marker": "os^D"[at % 4], "markersize": 3}
             ax.plot(part["layer"], part["probability"], "--" if state == "before" else "-", label=label, **look)
+        ax.set_yscale("log")
+        ax.set_ylim(max(ax.get_ylim()[0], 1e-8), 2)
         whole_numbers(ax.xaxis)
         return legend(ax)
 
