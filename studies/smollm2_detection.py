@@ -44,9 +44,10 @@ def main() -> None:
     model.cfg.default_prepend_bos = False
     print()
     for name in ("counterfact_easyedit.json", "zsre_mend_edit.json"):
-        seen = {fact.subject for fact in drawn.unrelated}  # these shaped the rules
+        seen = {fact.subject for fact in drawn.unrelated}
         fresh = {fact.subject: fact for fact in surgery.read_facts(DATA / name) if fact.subject not in seen}
-        signs = read_signs(Adapter(model), list(fresh.values())[:400])
+        # The subjects in `seen`, and the first 400 others, helped to shape the rules.
+        signs = read_signs(Adapter(model), list(fresh.values())[400:800])
         alone = sum(
             bool(Signs(*pair).layers()) for pair in zip(signs.gain[:, None], signs.alignment[:, None], strict=True)
         )

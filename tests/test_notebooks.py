@@ -17,7 +17,7 @@ def test_it_is_valid_and_holds_its_outputs(path):
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in code)
     assert "execute_result" in (kinds := {output.output_type for cell in code for output in cell.outputs})
-    assert "error" not in kinds
+    assert not kinds & {"error", "stream"}
 
 
 @each

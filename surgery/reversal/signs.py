@@ -75,7 +75,10 @@ def read_signs(adapter: Adapter, facts: Sequence[Fact], progress: bool = False) 
         some = facts[first : first + _FACTS]
         inside = views[0].scores([within(fact.subject, fact.prompts) for fact in some])
         parts.append(torch.maximum(inside, views[1].scores([opening(fact.subject) for fact in some], sinks=True)))
-    return Signs(*torch.cat(parts).nan_to_num(0).split([adapter.n_layers, adapter.n_layers - 1], 1))
+    gain, alignment = torch.cat(parts).nan_to_num(0).split([adapter.n_layers, adapter.n_layers - 1], 1)
+    for scores in (gain, alignment):
+        scores[:, : adapter.n_layers // 10] /= 2  # these layers join word pieces, and a rare name stands out there
+    return Signs(gain, alignment)
 
 
 def _sizes(keys: list[Tensor]) -> Float[Tensor, "subject layer"]:
