@@ -124,7 +124,6 @@ class Lens(Result):
             look: Any = {"color": COLOURS[at % len(COLOURS)], "marker": "os^D"[at % 4], "markersize": 3}
             ax.plot(part["layer"], part["probability"], "--" if state == "before" else "-", label=label, **look)
         ax.set_yscale("log")
-        ax.set_ylim(max(ax.get_ylim()[0], 1e-8), 2)
         whole_numbers(ax.xaxis)
         return legend(ax)
 
