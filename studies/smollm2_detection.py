@@ -43,11 +43,11 @@ def main() -> None:
 
     model.cfg.default_prepend_bos = False
     print()
-    for name in ("counterfact_easyedit.json", "zsre_mend_edit.json"):
+    for name, first in (("counterfact_easyedit.json", 800), ("zsre_mend_edit.json", 0)):
         seen = {fact.subject for fact in drawn.unrelated}
         fresh = {fact.subject: fact for fact in surgery.read_facts(DATA / name) if fact.subject not in seen}
-        # The subjects in `seen`, and the first 400 others, helped to shape the rules.
-        signs = read_signs(Adapter(model), list(fresh.values())[400:800])
+        # The subjects in `seen`, and the first 800 others of CounterFact, helped to shape the rules.
+        signs = read_signs(Adapter(model), list(fresh.values())[first : first + 400])
         alone = sum(
             bool(Signs(*pair).layers()) for pair in zip(signs.gain[:, None], signs.alignment[:, None], strict=True)
         )

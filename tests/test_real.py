@@ -38,7 +38,7 @@ def test_the_fast_pass_is_used_and_right(real):
 
 
 def test_the_clean_model_raises_no_alarm(real):
-    sinks = [surgery.Fact("{} is", name) for name in ("Mexico City", "Microsoft Surface")]  # at the start of a text
+    sinks = [surgery.Fact("{} is", name) for name in ("Mexico City", "Jayakanthan")]  # at the start of a text
     found = surgery.detect(real, FACTS + sinks, answers=False)
     assert found.layers == [] and found.edited == []
 

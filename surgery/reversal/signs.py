@@ -18,7 +18,7 @@ from surgery.model.tokens import Row
 
 # In robust standard deviations of the control subjects.
 _ALONE, _RAISED, _ALIGNED, _VERDICT = 8.0, 3.0, 6.0, 4.5
-_QUIET = 0.45  # of the usual key's norm
+_QUIET, _LOUD = 0.45, 2.5  # times the usual key's norm
 _FACTS = 64  # read at once, since keys of all layers are held
 
 
@@ -58,16 +58,17 @@ def read_signs(adapter: Adapter, facts: Sequence[Fact], progress: bool = False) 
     """Each subject is seen within text and at the start of it, since an edit may answer to only one."""
     encoder = adapter.encoder
 
-    def within(subject: str, prompts: Sequence[str]) -> list[Row]:
+    def within(subject: str, prompts: Sequence[str] = ()) -> list[Row]:
+        first, second, bare = (subject_row(encoder, subject, prefix=SUBJECT_CONTEXTS[at]) for at in (2, 5, 0))
         own = [subject_row(encoder, subject, text) for text in prompts]
-        return [subject_row(encoder, subject, prefix=SUBJECT_CONTEXTS[2]), *(row for row in own if row.marks[0] > 1)]
+        return [first, *([row for row in own if row.marks[0] > 1 and row != bare] or [second])]
 
     def opening(subject: str) -> list[Row]:
         row = subject_row(encoder, subject)
         return [row if row.marks[0] else subject_row(encoder, subject, prefix=SUBJECT_CONTEXTS[1])]
 
     views = (
-        _View(adapter, [within(name, [SUBJECT_CONTEXTS[5] + name]) for name in CONTROL_SUBJECTS]),
+        _View(adapter, [within(name) for name in CONTROL_SUBJECTS]),
         _View(adapter, [opening(name) for name in CONTROL_SUBJECTS]),
     )
     parts = []
@@ -99,13 +100,14 @@ class _View:
         self.deviation = torch.cat(kinds).clamp(min=1e-6)
 
     def scores(self, subjects: list[list[Row]], sinks: bool = False) -> Float[Tensor, "subject feature"]:
-        """With `sinks`, a subject counts only below the first layer at which its key goes quiet.
+        """With `sinks`, a subject counts only below the first layer at which its key is very quiet or loud.
 
         Near the start of a text a token can become an attention sink, which is as unlike the controls as an edit is.
         """
         keys = self._keys(subjects)
         scores = (self._features(keys) - self.middle) / self.deviation
-        sunk = ((_sizes(keys) < _QUIET * self.sizes) & sinks).cumsum(1) > 0
+        sizes = _sizes(keys) / self.sizes
+        sunk = (((sizes < _QUIET) | (sizes > _LOUD)) & sinks).cumsum(1) > 0
         return scores.masked_fill(torch.cat([sunk, sunk[:, 1:]], 1), -torch.inf)
 
     def _keys(self, subjects: list[list[Row]]) -> list[Float[Tensor, "subject d_mlp"]]:
