@@ -50,4 +50,4 @@ def _verdicts(facts: pd.DataFrame) -> Iterator[Table]:
             word = "restored" if fact.agrees else "survives" if fact.survives else "other"
             lines.setdefault((fact.prompt, fact.target), {})[fact.method] = Verdict(word, fact.agrees)
         rows = [(*line, *(verdicts.get(method) for method in methods)) for line, verdicts in lines.items()]
-        yield table(_title(key), ("prompt", "injected", *methods), rows, folded=number > 0)
+        yield table(_title(key), ("prompt", "injected", *methods), rows, folded=number > 0, cards=True)
