@@ -9,6 +9,7 @@ import surgery
 from benchmarks import baselines
 from benchmarks.common import LAYER, Bench, Row, ratio, seconds
 from surgery.model.adapter import Adapter
+from surgery.model.products import product
 from surgery.reversal.optimiser import GateOptimiser, Losses
 from surgery.reversal.reversing import Reversal
 from surgery.reversal.settings import reverse_settings
@@ -58,4 +59,5 @@ def _operations(bench: Bench, work: Reversal) -> float:
 
 def _peak() -> float:
     square = torch.randn(2048, 2048)
-    return 2 * 2048**3 / min(seconds(lambda: square @ square) for _ in range(6))
+    ways = (lambda: square @ square, lambda: product(square, square))
+    return 2 * 2048**3 / min(seconds(way) for way in ways * 6)

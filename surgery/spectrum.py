@@ -1,5 +1,6 @@
 """The top of a matrix's singular value decomposition."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,9 @@ from torch import Tensor
 
 from surgery.base.errors import check_number
 from surgery.lowrank import LowRank
+from surgery.model.products import product
+
+_LARGE = 2048  # rows, above which the solver's time matters
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Spectrum:
 def decompose(weight: Float[Tensor, "d_model d_mlp"], rank: int) -> Spectrum:
     """From the Gram matrix's eigenvectors: as exact on a flat spectrum as on a steep one, unlike a random sketch."""
     check_number("rank", rank, 1, min(weight.shape), whole=True)
-    left = torch.linalg.eigh(_gram(weight)).eigenvectors[:, -rank:].flip(1).to(weight.device, torch.float32)
+    left = _eigenvectors(_gram(weight))[:, -rank:].flip(1).to(weight.device, torch.float32)
     left = left * left.gather(0, left.abs().argmax(0, keepdim=True)).sign()  # one sign on every machine
     right = weight.float().T @ left
     values = right.norm(dim=0)
@@ -37,7 +41,7 @@ def decompose(weight: Float[Tensor, "d_model d_mlp"], rank: int) -> Spectrum:
 
 
 def singular_values(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, " component"]:
-    return torch.linalg.eigvalsh(_gram(weight)).flip(0)[: min(weight.shape)].clamp(min=0).sqrt().float().cpu()
+    return torch.linalg.eigvalsh(precise(_gram(weight))).flip(0)[: min(weight.shape)].clamp(min=0).sqrt().float().cpu()
 
 
 def precise(tensor: Tensor) -> Tensor:
@@ -46,6 +50,18 @@ def precise(tensor: Tensor) -> Tensor:
 
 
 def _gram(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_model"]:
-    # Squaring costs float32 the smallest components only. The solver itself needs float64.
-    single = weight.float()
-    return precise(single @ single.T)
+    """Only its lower triangle, which is all that the solvers read. Squaring costs the smallest components only."""
+    single = weight.detach().float().contiguous()
+    gram = single.new_zeros(len(single), len(single))
+    for first in range(0, len(single), _LARGE // 2):
+        last = first + _LARGE // 2
+        gram[first:last, :last] = product(single[first:last], single[:last])
+    return gram
+
+
+def _eigenvectors(gram: Float[Tensor, "d_model d_model"]) -> Float[Tensor, "d_model d_model"]:
+    # Float32 takes half the time, but blurs the weak components of a steep spectrum, and may not converge.
+    if len(gram) > _LARGE and gram.is_cpu:
+        with suppress(torch.linalg.LinAlgError):
+            return torch.linalg.eigh(gram).eigenvectors
+    return torch.linalg.eigh(precise(gram)).eigenvectors

@@ -14,6 +14,7 @@ from transformers import DynamicCache
 
 from surgery.model.families import Family
 from surgery.model.frame import Decoder, Frame, Past
+from surgery.model.products import hasten
 
 
 def unwrap(bridge: Any) -> Any:
@@ -70,6 +71,7 @@ class BridgedBlocks:
 
     def __init__(self, bridge: Any, family: Family) -> None:
         self.bare, self.family = unwrap(bridge), family
+        hasten(self.bare)
         self.body = self.bare.base_model
         self.layers = list(getattr(self.body, family.blocks))
         self.outs = [layer.get_submodule(family.mlp_out) for layer in self.layers]

@@ -1,0 +1,42 @@
+"""Float32 products on a CPU through oneDNN, which on recent AMD processors is twice as fast as torch's default."""
+
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+_SMALL = 2**16  # weights; below this the call costs more than it saves
+
+
+def product(inputs: Float[Tensor, "*row width"], weight: Float[Tensor, "out width"]) -> Float[Tensor, "*row out"]:
+    """inputs · weightᵀ, without gradients."""
+    plain = {(part.device.type, part.dtype) for part in (inputs, weight)} != {("cpu", torch.float32)}
+    # The operator is private to torch, so it may go.
+    if plain or not inputs.numel() or weight.numel() < _SMALL or not hasattr(torch.ops.mkldnn, "_linear_pointwise"):
+        return inputs @ weight.T
+    return torch.ops.mkldnn._linear_pointwise(inputs.detach().contiguous(), weight.detach(), None, "none", [], "")
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, inputs: Tensor, weight: Tensor) -> Tensor:
+        context.weight = weight
+        return product(inputs, weight)
+
+    @staticmethod
+    def backward(context: Any, gradient: Any) -> tuple[Tensor, None]:  # type: ignore[override]
+        return product(gradient, context.weight.T), None
+
+
+class _FrozenLinear(nn.Linear):
+    def forward(self, inputs: Tensor) -> Tensor:
+        output = _Product.apply(inputs, self.weight)
+        return output if self.bias is None else output + self.bias
+
+
+def hasten(frozen: nn.Module) -> None:
+    """Route a private copy's linear layers through `product`. Their weights get no gradients."""
+    for module in frozen.modules():
+        if type(module) is nn.Linear and module.weight.is_cpu and module.weight.dtype == torch.float32:
+            module.__class__ = _FrozenLinear
