@@ -11,7 +11,7 @@ def test_a_hastened_layer_gives_the_same_output_and_gradient_and_sees_new_weight
     torch.manual_seed(0)
     plain = nn.Linear(256, 384).requires_grad_(False)
     hasten(quick := copy.deepcopy(plain))
-    for rows in (0, 1, 7):
+    for rows in (0, 1, 7, 33):
         inputs = torch.randn(2, 256, rows).transpose(1, 2).requires_grad_()
         outputs = [layer(inputs) for layer in (plain, quick)]
         torch.testing.assert_close(*outputs)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 _SMALL = 2**16  # weights; below this the call costs more than it saves
 
@@ -15,7 +16,12 @@ def product(inputs: Float[Tensor, "*row width"], weight: Float[Tensor, "out widt
     # The operator is private to torch, so it may go.
     if plain or not inputs.numel() or weight.numel() < _SMALL or not hasattr(torch.ops.mkldnn, "_linear_pointwise"):
         return inputs @ weight.T
-    return torch.ops.mkldnn._linear_pointwise(inputs.detach().contiguous(), weight.detach(), None, "none", [], "")
+    rows = inputs.detach().reshape(-1, inputs.shape[-1])
+    # oneDNN keeps a kernel for every shape that it meets, so there are only eight heights to each doubling.
+    spare = -len(rows) % max(1, 2 ** len(rows).bit_length() // 16)
+    padded = pad(rows, (0, 0, 0, spare)) if spare else rows.contiguous()
+    output = torch.ops.mkldnn._linear_pointwise(padded, weight.detach(), None, "none", [], "")
+    return output[: len(rows)].reshape(*inputs.shape[:-1], -1).detach()
 
 
 class _Product(torch.autograd.Function):
