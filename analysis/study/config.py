@@ -114,7 +114,8 @@ class _Reader:
 
     def _model(self, name: str) -> ModelSpec:
         keys = ("path", "device", "device_map", "dtype", "bos")
-        values = {"path": name} | _table(f"model.{name}", self.defined["model"].get(name, {}), keys)
+        values = _table(f"model.{name}", self.defined["model"].get(name, {}), keys)
+        values.setdefault("path", name)
         local = self._path(values["path"]).resolve()
         check_model_name(str(local) if local.exists() else values["path"])
         check_choice("dtype", values.get("dtype", "float32"), DTYPES)
@@ -122,7 +123,8 @@ class _Reader:
             return ModelSpec(**values)
         files = sorted(local.iterdir()) if local.is_dir() else [local]
         stamp = digest([(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files])
-        return ModelSpec(**values | {"path": str(local), "stamp": stamp})
+        values.update(path=str(local), stamp=stamp)
+        return ModelSpec(**values)
 
     def _dataset(self, name: str) -> list[Fact]:
         if name not in self.facts:
@@ -154,4 +156,5 @@ class _Reader:
             # Spread over the file, which may be sorted by subject or label.
             count = min(most, len(examples))
             tasks[name] = tuple(examples[at * len(examples) // count] for at in range(count))
-        return Measures(**values | {"text": self._text(values.get("text")), "tasks": tasks})
+        values.update(text=self._text(values.get("text")), tasks=tasks)
+        return Measures(**values)
