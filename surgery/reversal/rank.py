@@ -6,7 +6,7 @@ from surgery.reversal.probes import Probes
 from surgery.spectrum import Spectrum
 
 _MOST = 1024  # gates for more would outweigh the layer
-_LEAST = 32  # gates on fewer have too little room to move
+_LEAST = 96  # with fewer, part of even a single edit stays behind
 
 
 def largest_rank(full: int) -> int:
