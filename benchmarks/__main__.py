@@ -26,8 +26,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(given.facts, Path(folder))
         bench.model  # noqa: B018  (fetched into the user's cache, before the statistics get an empty one)
-        os.environ["LENS_SURGERY_CACHE"] = folder
         for name in given.parts or PARTS:
+            os.environ["LENS_SURGERY_CACHE"] = tempfile.mkdtemp(dir=folder)
             for row in PARTS[name](bench):
                 print(f"| {' | '.join(row)} |", flush=True)
 
