@@ -43,8 +43,8 @@ def main() -> None:
 
     model.cfg.default_prepend_bos = False
     print()
+    seen = {fact.subject for fact in drawn.unrelated}
     for name, first in (("counterfact_easyedit.json", 800), ("zsre_mend_edit.json", 0)):
-        seen = {fact.subject for fact in drawn.unrelated}
         fresh = {fact.subject: fact for fact in surgery.read_facts(DATA / name) if fact.subject not in seen}
         # The subjects in `seen`, and the first 800 others of CounterFact, helped to shape the rules.
         signs = read_signs(Adapter(model), list(fresh.values())[first : first + 400])

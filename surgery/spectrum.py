@@ -31,7 +31,7 @@ class Spectrum:
 
 
 def decompose(weight: Float[Tensor, "d_model d_mlp"], rank: int) -> Spectrum:
-    """From the Gram matrix's eigenvectors: as exact on a flat spectrum as on a steep one, unlike a random sketch."""
+    """From the Gram matrix's eigenvectors, which stay accurate on a flat spectrum, unlike a random sketch."""
     check_number("rank", rank, 1, min(weight.shape), whole=True)
     left = _eigenvectors(_gram(weight))[:, -rank:].flip(1).to(weight.device, torch.float32)
     left = left * left.gather(0, left.abs().argmax(0, keepdim=True)).sign()  # one sign on every machine
