@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from surgery.cli.shell import make_app, run, say, tell
+from surgery.cli import make_app, run, say, tell
 
 
 def study(

@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery.base.errors import SurgeryError
+from surgery import SurgeryError
 
 
 def sizes(values: Tensor) -> Float[Tensor, " entry"]:

@@ -12,8 +12,8 @@ from surgery.editors.goals import Goal
 from surgery.editors.settings import EditSettings
 from surgery.gated import GatedSVD
 from surgery.hooks import sphere
-from surgery.metrics import kl_divergence
 from surgery.model.tokens import Prompt
+from surgery.scoring.metrics import kl_divergence
 
 
 def gate_epoch(plain: Any, module: GatedSVD, prompts: Sequence[Prompt], reference: Tensor) -> None:

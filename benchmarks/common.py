@@ -14,7 +14,7 @@ import psutil
 from transformers import AutoModelForCausalLM
 
 import surgery
-from surgery.contexts import CONTROL_SUBJECTS, EDITOR_PREFIXES
+from surgery.keys.contexts import CONTROL_SUBJECTS, EDITOR_PREFIXES
 from surgery.model.saving import source_folder
 
 Row = tuple[str, str, str, str, str]

@@ -6,8 +6,8 @@ import surgery
 from benchmarks import baselines
 from benchmarks.common import LAYER, Bench, Row, ratio, seconds
 from surgery.editors.goals import Goal
+from surgery.keys.statistics import key_statistics
 from surgery.model.adapter import Adapter
-from surgery.statistics import key_statistics
 
 _STEPS = 10
 

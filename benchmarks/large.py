@@ -9,7 +9,7 @@ from transformers import GPT2Config, GPT2LMHeadModel
 
 import surgery
 from benchmarks.common import Bench, Row, apart, peak_bytes, seconds
-from surgery.contexts import PLAIN_TEXT
+from surgery.keys.contexts import PLAIN_TEXT
 
 _FACTS, _TOKENS = 10, 1024
 

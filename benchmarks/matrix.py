@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.common import Bench, Row, ratio
-from surgery.spectrum import decompose
+from surgery.weights.spectrum import decompose
 
 _RANK = 512
 

@@ -10,8 +10,8 @@ from benchmarks import baselines
 from benchmarks.common import LAYER, Bench, Row, ratio, seconds
 from surgery.model.adapter import Adapter
 from surgery.model.products import product
-from surgery.reversal.optimiser import GateOptimiser, Losses
-from surgery.reversal.reversing import Reversal
+from surgery.reversal.gate_optimiser import GateOptimiser, Losses
+from surgery.reversal.job import ReversalJob
 from surgery.reversal.settings import reverse_settings
 
 _RANK = 128
@@ -21,8 +21,8 @@ def run(bench: Bench) -> Iterator[Row]:
     facts, plain = bench.rephrases(50), bench.plain
     with bench.edit.applied(bench.model) as model:
         adapter = Adapter(model)
-        work = Reversal(adapter, facts, LAYER, _RANK, reverse_settings("released", 50, {}))
-        module, reference = surgery.GatedSVD(model, LAYER, _RANK), work.wanted
+        work = ReversalJob(adapter, facts, LAYER, _RANK, reverse_settings("released", 50, {}))
+        module, reference = surgery.GatedSVD(model, LAYER, _RANK), work.reference_logits
         baselines.gate_epoch(plain, module, work.prompts[:5], reference)  # a warm-up
         theirs = seconds(lambda: baselines.gate_epoch(plain, module, work.prompts, reference))
         for size, name, target in ((5, "5 facts a step", "4×"), (None, "in one batch", "10×")):
@@ -50,7 +50,7 @@ def run(bench: Bench) -> Iterator[Row]:
         yield whole("the same, told the layer, with no report", "500×", method="project", layers=LAYER, report=False)
 
 
-def _operations(bench: Bench, work: Reversal) -> float:
+def _operations(bench: Bench, work: ReversalJob) -> float:
     """The products that an epoch cannot avoid: forward and backward, above the layer, from the subject on."""
     above = sum(part.numel() for part in bench.plain.model.layers[LAYER + 1 :].parameters())
     live = sum(len(prompt.ids) - prompt.last for prompt in work.prompts)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import surgery
 from analysis.study.draws import draw
+from surgery.detection.key_evidence import KeyEvidence, read_evidence
 from surgery.model.adapter import Adapter
-from surgery.reversal.signs import Signs, read_signs
 
 DATA = Path(__file__).parent.parent / "data"
 # editor, facts, layer, whether the edit's prompts start with BOS
@@ -29,7 +29,7 @@ def main() -> None:
 
     def named(facts: list[surgery.Fact], bos: bool) -> list[int]:
         model.cfg.default_prepend_bos = bos
-        return read_signs(Adapter(model), [fact.rephrased() for fact in facts]).layers()
+        return read_evidence(Adapter(model), [fact.rephrased() for fact in facts]).layers()
 
     print("| edit | layer | made with BOS | named, read without BOS | named, read with BOS | from the weights alone |")
     print("|---" * 6 + "|")
@@ -47,11 +47,12 @@ def main() -> None:
     for name, first in (("counterfact_easyedit.json", 800), ("zsre_mend_edit.json", 0)):
         fresh = {fact.subject: fact for fact in surgery.read_facts(DATA / name) if fact.subject not in seen}
         # The subjects in `seen`, and the first 800 others of CounterFact, helped to shape the rules.
-        signs = read_signs(Adapter(model), list(fresh.values())[first : first + 400])
+        evidence = read_evidence(Adapter(model), list(fresh.values())[first : first + 400])
         alone = sum(
-            bool(Signs(*pair).layers()) for pair in zip(signs.gain[:, None], signs.alignment[:, None], strict=True)
+            bool(KeyEvidence(*pair).layers())
+            for pair in zip(evidence.gain[:, None], evidence.alignment[:, None], strict=True)
         )
-        print(f"Clean model, 400 subjects of {name}: layers {signs.layers()} at once; {alone} name a layer alone.")
+        print(f"Clean model, 400 subjects of {name}: layers {evidence.layers()} at once; {alone} name a layer alone.")
     print(f"From the weights alone: layers {surgery.detect(model).layers}.")
 
 

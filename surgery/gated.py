@@ -1,4 +1,4 @@
-"""`GatedSVD`."""
+"""A module that stands in for an MLP's output matrix, with learnable gates on its singular vectors."""
 
 import math
 from collections.abc import Callable
@@ -8,14 +8,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from surgery.base.choices import SIDES
 from surgery.base.errors import SurgeryError, check_choice
-from surgery.base.names import SIDES
-from surgery.gates import START, Gates
 from surgery.hooks import Positions, index
 from surgery.model.adapter import Adapter, Model
 from surgery.model.splice import splice
-from surgery.patch import Patch, make_patch
-from surgery.spectrum import Spectrum, decompose
+from surgery.weights.gates import START, Gates
+from surgery.weights.patch import Patch, make_patch
+from surgery.weights.spectrum import Spectrum, decompose
 
 
 class GatedSVD(nn.Module):

@@ -5,7 +5,7 @@ import torch
 
 import surgery
 from surgery.model.adapter import Adapter
-from surgery.spectrum import decompose
+from surgery.weights.spectrum import decompose
 from tiny import FACTS, close, logits, state
 
 

@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import re
 
 import pytest
 
@@ -11,14 +12,9 @@ import surgery
 from tiny import ROOT
 
 ROOMS = [
-    "surgery.base",
-    "surgery.facts",
-    "surgery.model",
+    *(f"surgery.{room}" for room in ("base", "facts", "model", "weights", "scoring", "keys", "hooks", "gated")),
+    *(f"surgery.{room}" for room in ("editors", "reference", "detection", "reversal", "discovery", "cli")),
     "surgery",
-    "surgery.editors",
-    "surgery.reversal",
-    "surgery.demo",
-    "surgery.cli",
     "analysis",
 ]
 SOURCES = {
@@ -44,6 +40,21 @@ def test_imports_point_down():
                 targets = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
                 assert all(height(target) <= height(name) for target in targets), (name, targets)
                 assert height(name) > 1 or "torch" not in targets, name
+
+
+@pytest.mark.parametrize("package", ["surgery", "analysis"])
+def test_few_modules_are_loose(package):
+    assert len(list((ROOT / package).glob("*.py"))) <= 4
+
+
+def test_every_module_is_in_a_room():
+    assert [name for name in SOURCES if ROOMS[height(name)] == "surgery"] == []
+
+
+def test_analysis_sees_only_the_rooms_faces():
+    for name, path in SOURCES.items():
+        deep = re.findall(r"(?:from|import) surgery\.\w+\.\w+", path.read_text(encoding="utf-8"))
+        assert not (name.startswith("analysis") and deep), (name, deep)
 
 
 @pytest.mark.parametrize("package", [surgery, analysis])

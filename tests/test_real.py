@@ -6,9 +6,9 @@ from dataclasses import asdict
 import pytest
 
 import surgery
-from surgery.metrics import says_target
 from surgery.model.adapter import Adapter
-from surgery.model.fast import FastPasses
+from surgery.model.fast_pass import FastPasses
+from surgery.scoring.metrics import says_target
 from tiny import HAS_HOOKED, close
 
 pytestmark = pytest.mark.real

@@ -8,9 +8,9 @@ import pytest
 
 import analysis
 import surgery
+from surgery.keys.statistics import key_statistics
 from surgery.model.adapter import Adapter
-from surgery.statistics import key_statistics
-from surgery.tensorfile import Store
+from surgery.weights.tensor_files import Store
 from tiny import ROOT, close
 
 STORED = ROOT / "tests" / "stored" / "v1"

@@ -12,7 +12,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 import surgery
-from surgery import contexts
+from surgery.keys import contexts
 
 ROOT = Path(__file__).parent.parent
 HAS_HOOKED = version("transformer-lens").startswith("3.")

@@ -1,4 +1,4 @@
-"""`write_report`."""
+"""Choosing a folder's sections, and rendering them as one page."""
 
 from pathlib import Path
 
@@ -7,9 +7,8 @@ from jinja2 import Environment, PackageLoader
 from analysis.report.run_sections import run_sections
 from analysis.report.study_sections import study_sections
 from analysis.study.folder import STUDY_FILE, read_study
-from surgery.base.errors import SurgeryError
-from surgery.base.files import PathLike, write_text
-from surgery.base.runs import RUN_FILE, read_run
+from surgery import SurgeryError
+from surgery.base import RUN_FILE, PathLike, read_run, write_text
 
 
 def write_report(folder: PathLike) -> Path:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from analysis.plots import SIZE, png
-from surgery.base.escape import visible
+from surgery.base import visible
 
 
 @dataclass(frozen=True)

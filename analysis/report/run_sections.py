@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from analysis.history import loss_history
+from analysis.report.loss_curves import loss_history
 from analysis.report.parts import Section, Verdict, picture, table
-from analysis.sparsity import gate_sparsity
-from surgery.base.runs import PATCH_FILE
-from surgery.patch import Patch
+from analysis.sparsity.concentration import gate_sparsity
+from surgery import Patch
+from surgery.base import PATCH_FILE
 
 
 def run_sections(folder: Path, run: dict[str, Any]) -> Iterator[Section]:

@@ -8,8 +8,8 @@ from typing import Any
 
 from analysis.study.folder import Folder
 from analysis.study.specs import Cell, Edit, ModelSpec, by_edit, failure
-from surgery.base.errors import SurgeryError
-from surgery.base.files import staged
+from surgery import SurgeryError
+from surgery.base import staged
 
 _CHUNK = 1 << 28
 
@@ -109,7 +109,7 @@ def _make_edit(edit: Edit, shipment: Shipment) -> bytes:
 
 
 def _run_cell(cell: Cell, patch: bytes, shipment: Shipment) -> dict[str, Any]:
-    from surgery.patch import Patch
+    from surgery import Patch
 
     with _worker(cell.edit.model, shipment) as (worker, file):
         file.write_bytes(patch)

@@ -10,15 +10,21 @@ from typing import Any
 from analysis.study.draws import draw
 from analysis.study.methods import layer_list, method_spec
 from analysis.study.specs import Cell, Edit, EditorSpec, Measures, ModelSpec, Text
-from analysis.tasks.reading import read_task
-from surgery.base.errors import SurgeryError, check_choice, check_number
-from surgery.base.files import PathLike, digest
-from surgery.base.names import DTYPES, check_model_name
-from surgery.base.settings import check_flag, overridden
-from surgery.base.text import read_corpus, read_text
-from surgery.editors.settings import check_layer_count, preset_for
-from surgery.facts.fact import Fact
-from surgery.facts.reading import read_facts
+from analysis.study.tasks.reading import read_task
+from surgery import Fact, SurgeryError, read_facts
+from surgery.base import (
+    DTYPES,
+    PathLike,
+    check_choice,
+    check_flag,
+    check_model_name,
+    check_number,
+    digest,
+    overridden,
+    read_corpus,
+    read_text,
+)
+from surgery.editors import check_layer_count, preset_for
 
 _AXES = ("models", "datasets", "seeds", "n_edits", "editors", "n_reversed", "methods")
 _GRID = (*_AXES, "runs", "editor_corpus", "corpus", "measures")

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from surgery.base.errors import SurgeryError
-from surgery.base.files import digest
-from surgery.facts.fact import Fact
+from surgery import Fact, SurgeryError
+from surgery.base import digest
 
 
 @dataclass(frozen=True)

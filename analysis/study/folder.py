@@ -12,10 +12,8 @@ import pandas as pd
 
 from analysis.study.specs import Cell
 from analysis.study.tables import LABELS, latex_tables, markdown_tables
-from surgery.base.errors import SurgeryError, check_choice, warn
-from surgery.base.escape import csv_cell
-from surgery.base.files import PathLike, read_versioned, write_json, write_text
-from surgery.base.runs import versions
+from surgery import SurgeryError
+from surgery.base import PathLike, check_choice, csv_cell, read_versioned, versions, warn, write_json, write_text
 
 _VERSION = 1
 STUDY_FILE = "study.json"
@@ -69,7 +67,7 @@ class Folder:
 
     def stored_edit(self, name: str) -> Any:
         """The edit's patch, if a whole one is there."""
-        from surgery.patch import Patch
+        from surgery import Patch
 
         try:
             return Patch.load(self.edit_file(name)) if self.edit_file(name).exists() else None

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from analysis.study.specs import MethodSpec
-from surgery.base.errors import SurgeryError, check_choice, check_number
-from surgery.base.names import METHODS, parse_layers
-from surgery.reversal.settings import reverse_settings
+from surgery import SurgeryError
+from surgery.base import check_choice, check_number, parse_layers
+from surgery.reversal import METHODS, reverse_settings
 
 YARDSTICKS = ("original", "edited", "oracle", "detect")
 

@@ -1,4 +1,4 @@
-"""`run_study`."""
+"""Running the cells that a study's folder does not hold yet."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,9 +8,8 @@ from filelock import FileLock, Timeout
 from analysis.study.config import read_config
 from analysis.study.folder import STUDY_FILE, Folder, Study
 from analysis.study.specs import Cell, by_edit, failure
-from surgery.base.errors import SurgeryError, warn
-from surgery.base.files import PathLike, check_output
-from surgery.base.progress import track
+from surgery import SurgeryError
+from surgery.base import PathLike, check_output, track, warn
 
 _LOCK = ".lock"
 
@@ -51,7 +50,7 @@ def run_study(config: PathLike, out: PathLike, *, ray: str | None = None, progre
 
 def _run_here(cells: Sequence[Cell], folder: Folder, progress: bool) -> Iterator[tuple[Cell, dict[str, Any]]]:
     from analysis.study.worker import Worker
-    from surgery.patch import Patch
+    from surgery import Patch
 
     worker: Worker | None = None
     for edit, group in by_edit(cells):

@@ -6,10 +6,9 @@ from functools import cached_property
 from typing import Any
 
 from analysis.study.draws import part
-from analysis.tasks.reading import Example
-from surgery.base.errors import SurgeryError
-from surgery.base.files import digest
-from surgery.facts.fact import Fact
+from analysis.study.tasks.reading import Example
+from surgery import Fact, SurgeryError
+from surgery.base import digest
 
 _RECIPE = 1  # raise it when the same config would give other numbers
 

@@ -11,13 +11,13 @@ import torch
 
 import surgery
 from analysis.study.draws import shared_subjects
-from analysis.study.exam import Exam, tidy
+from analysis.study.scoring import CellScorer, tidy
 from analysis.study.specs import Cell, Edit, ModelSpec, Text
-from surgery.base.errors import SurgeryError
-from surgery.editors.scores import Scorer
-from surgery.model.adapter import Adapter
-from surgery.patch import Patch, make_patch
-from surgery.records import mean
+from surgery import Patch, SurgeryError
+from surgery.base import mean
+from surgery.editors import EditScorer
+from surgery.model import Adapter
+from surgery.weights import make_patch
 
 
 class Worker:
@@ -28,7 +28,7 @@ class Worker:
         options = {name: getattr(spec, name) for name in ("device", "device_map", "dtype", "bos")}
         self.model = surgery.load(path or spec.path, **options)
         self.adapter = Adapter(self.model)
-        self._exam: tuple[str, Exam] | None = None
+        self._scorer: tuple[str, CellScorer] | None = None
 
     def edit(self, edit: Edit, facts: Any = None) -> Patch:
         spec = edit.editor
@@ -39,26 +39,26 @@ class Worker:
             return editor.patch(list(facts or edit.facts), checkpoint=self.work, progress=self.progress)
 
     def run(self, cell: Cell, edit: Patch) -> dict[str, Any]:
-        if self._exam is None or self._exam[0] != cell.edit.name:
-            self._exam = cell.edit.name, Exam(self.adapter, edit)
-        exam, method, began = self._exam[1], cell.method.method, time.perf_counter()
+        if self._scorer is None or self._scorer[0] != cell.edit.name:
+            self._scorer = cell.edit.name, CellScorer(self.adapter, edit)
+        scorer, method, began = self._scorer[1], cell.method.method, time.perf_counter()
         about = {"shared_subjects": float(shared_subjects(cell.edit.facts, cell.chosen))}
         if method == "detect":
             return {"rows": self._detect(cell, edit), "facts": [], "generations": []}
         if method in ("original", "edited"):
-            found = exam(cell, method)
+            found = scorer(cell, method)
             if method == "edited":
                 found["rows"] += self._edit_scores(cell, edit)
         elif method == "oracle":
             chosen = set(cell.chosen)
             rest = [fact for at, fact in enumerate(cell.edit.facts) if at not in chosen]
             patch = self.edit(cell.edit, rest) if rest else make_patch(self.adapter, {})
-            found = exam(cell, lambda: patch.applied(self.model))
+            found = scorer(cell, lambda: patch.applied(self.model))
         else:
             result = self._reverse(cell, edit)
             seconds = time.perf_counter() - began
             about |= {"rank": float(result.rank or 0), "layers_right": 100.0 * (result.layers == edit.layers)}
-            found = exam(cell, lambda: self._both(edit, result.patch)) | {"layers": result.layers, "seconds": seconds}
+            found = scorer(cell, lambda: self._both(edit, result.patch)) | {"layers": result.layers, "seconds": seconds}
         found["rows"] += tidy("run", "", about, 1)
         if broken := [row for row in found["rows"] if row["value"] != row["value"]]:
             raise SurgeryError(f"The {broken[0]['metric']} is not a number: the model's logits are not finite.")
@@ -89,7 +89,9 @@ class Worker:
             )
 
     def _edit_scores(self, cell: Cell, edit: Patch) -> list[dict[str, Any]]:
-        outcomes = Scorer(self.adapter, [cell.edit.facts[at] for at in cell.chosen][: cell.measures.max_facts])(edit)
+        outcomes = EditScorer(self.adapter, [cell.edit.facts[at] for at in cell.chosen][: cell.measures.max_facts])(
+            edit
+        )
         means = {
             name: mean(getattr(fact, name) for fact in outcomes)
             for name in ("took", "efficacy", "paraphrase", "locality")

@@ -1,1 +1,5 @@
-"""Errors, files and progress: what every other room needs. No torch."""
+"""Errors, files, text and progress: what every other room needs. No torch."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -17,7 +17,7 @@ from surgery.base.errors import SurgeryError
 
 PathLike = str | os.PathLike[str]
 
-_OURS = ("run.json", "config.json", "study.json", ".lock")  # what marks a folder that may be replaced
+_OUTPUT_MARKERS = ("run.json", "config.json", "study.json", ".lock")  # what marks a folder that may be replaced
 
 
 def cache_folder() -> Path:
@@ -51,7 +51,7 @@ def check_output(path: PathLike, force: bool, inputs: Iterable[PathLike] = ()) -
         raise SurgeryError(f"{path} is a file, and the output is a folder.")
     if target.exists() and any(target.iterdir()) and not force:
         raise SurgeryError(f"{path} already exists. Choose another folder, or replace it with --force (force=True).")
-    if target.exists() and any(target.iterdir()) and not any((target / name).exists() for name in _OURS):
+    if target.exists() and any(target.iterdir()) and not any((target / name).exists() for name in _OUTPUT_MARKERS):
         raise SurgeryError(f"{path} already exists, and holds no run, study or checkpoint. It is never replaced.")
     parent = next(folder for folder in target.parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):

@@ -1,14 +1,5 @@
-"""The `surgery` command. Torch is imported inside the commands that need it, after their arguments are checked."""
+"""The `surgery` command. Torch is imported only inside a command, after its arguments are checked."""
 
-from surgery.cli import changing, looking
-from surgery.cli.shell import make_app, run
+import lazy_loader
 
-__all__ = ["main"]
-
-
-def main() -> None:
-    app = make_app("Undo chosen knowledge edits in a language model, and keep the rest.")
-    commands = (changing.demo, looking.facts, changing.edit, changing.reverse, looking.evaluate, looking.detect)
-    for command in (*commands, changing.apply):
-        app.command()(command)
-    run(app)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,13 +1,16 @@
 """Arguments that several commands share."""
 
 import json
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from surgery.base.choices import DTYPES, check_model_name
 from surgery.base.errors import SurgeryError, check_choice
-from surgery.base.names import DTYPES, check_model_name
+from surgery.facts.fact import Fact
+from surgery.facts.reading import read_facts
 
 _MODEL, _FILE, _OUT = "Model", "Fact file", "Output"
 
@@ -16,25 +19,62 @@ ModelName = Annotated[
 ]
 FactsFile = Annotated[Path, Argument(metavar="FACTS", help="A JSON, JSON Lines, CSV, TSV or xlsx file.")]
 Device = Annotated[str | None, Option(help="Such as cpu or cuda:1. Default: CUDA if present.", rich_help_panel=_MODEL)]
-DeviceMap = Annotated[str | None, Option(help="Spread over devices, such as auto.", rich_help_panel=_MODEL)]
-Dtype = Annotated[
-    str | None, Option(help="float32, bfloat16 or float16. Default: the checkpoint's.", rich_help_panel=_MODEL)
-]
-Bos = Annotated[
-    bool | None,
-    Option("--bos/--no-bos", help="Start prompts with BOS. Default: as the tokenizer does.", rich_help_panel=_MODEL),
-]
-Trust = Annotated[bool, Option("--trust-remote-code", help="Run the checkpoint's own code.", rich_help_panel=_MODEL)]
-SkipInvalid = Annotated[bool, Option("--skip-invalid", help="Go on without unusable records.", rich_help_panel=_FILE)]
-Encoding = Annotated[str | None, Option(help="A legacy code page, such as cp1251.", rich_help_panel=_FILE)]
-Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.", rich_help_panel=_OUT)]
 Force = Annotated[bool, Option("--force", help="Replace an existing --out.", rich_help_panel=_OUT)]
-PatchOnly = Annotated[bool, Option("--patch-only", help="Leave the checkpoint out.", rich_help_panel=_OUT)]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 Corpus = Annotated[
     Path | None, Option(metavar="FILE", help="General text, for key statistics. Default: the model writes its own.")
 ]
 Settings = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change one setting. Repeatable.")]
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """How a command loads its models. The fields are `surgery.load`'s arguments."""
+
+    device: Device = None
+    device_map: Annotated[str | None, Option(help="Spread over devices, such as auto.", rich_help_panel=_MODEL)] = None
+    dtype: Annotated[
+        str | None, Option(help="float32, bfloat16 or float16. Default: the checkpoint's.", rich_help_panel=_MODEL)
+    ] = None
+    bos: Annotated[
+        bool | None,
+        Option(
+            "--bos/--no-bos", help="Start prompts with BOS. Default: as the tokenizer does.", rich_help_panel=_MODEL
+        ),
+    ] = None
+    trust_remote_code: Annotated[
+        bool, Option("--trust-remote-code", help="Run the checkpoint's own code.", rich_help_panel=_MODEL)
+    ] = False
+
+    def load(self, name: str) -> Any:
+        check_model_name(name)
+        if self.dtype is not None:
+            check_choice("--dtype", self.dtype, DTYPES)
+        from surgery.model.loading import load
+
+        return load(name, **asdict(self))
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """How a command reads its fact file. The fields are `surgery.read_facts`'s arguments."""
+
+    skip_invalid: Annotated[
+        bool, Option("--skip-invalid", help="Go on without unusable records.", rich_help_panel=_FILE)
+    ] = False
+    encoding: Annotated[str | None, Option(help="A legacy code page, such as cp1251.", rich_help_panel=_FILE)] = None
+
+    def read(self, file: Path, need_targets: bool = False) -> list[Fact]:
+        return read_facts(file, need_targets=need_targets, **asdict(self))
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    """Where a command writes its patch and its model."""
+
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to write.", rich_help_panel=_OUT)]
+    force: Force = False
+    patch_only: Annotated[bool, Option("--patch-only", help="Leave the checkpoint out.", rich_help_panel=_OUT)] = False
 
 
 def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
@@ -49,14 +89,3 @@ def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
             value = text
         settings[name.strip().replace("-", "_")] = value
     return settings
-
-
-def load_model(
-    name: str, device: str | None, device_map: str | None, dtype: str | None, bos: bool | None, trust: bool
-) -> Any:
-    check_model_name(name)
-    if dtype is not None:
-        check_choice("--dtype", dtype, DTYPES)
-    from surgery.model.loading import load
-
-    return load(name, device=device, device_map=device_map, dtype=dtype, bos=bos, trust_remote_code=trust)

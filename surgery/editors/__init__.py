@@ -1,1 +1,5 @@
 """ROME, SimIE, MEMIT and AlphaEdit: one value search and four updates."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

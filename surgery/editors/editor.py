@@ -6,16 +6,16 @@ from typing import Any
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
+from surgery.base.results import data_frame, mean
 from surgery.base.settings import overridden
 from surgery.editors.goals import Goal
-from surgery.editors.rules import History, Job, run_rule
-from surgery.editors.scores import EditOutcome, Scorer
+from surgery.editors.job import History, Job, run_rule
+from surgery.editors.outcomes import EditOutcome, EditScorer
 from surgery.editors.settings import EditSettings, preset_for
 from surgery.facts.fact import Fact, as_facts
 from surgery.model.adapter import Adapter, Model
-from surgery.patch import Patch, make_patch
-from surgery.records import frame, mean
-from surgery.tensorfile import Store
+from surgery.weights.patch import Patch, make_patch
+from surgery.weights.tensor_files import Store
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +41,7 @@ class EditResult:
         return {"editor": self.editor, "settings": asdict(self.settings), "scores": self.scores, "facts": facts}
 
     def to_frame(self) -> Any:
-        return frame(self.facts)
+        return data_frame(self.facts)
 
     def __repr__(self) -> str:
         took = sum(fact.took for fact in self.facts)
@@ -76,7 +76,7 @@ class Editor:
     ) -> EditResult:
         """The model stays as it is. With a `checkpoint` folder, an interrupted call resumes when repeated."""
         listed = as_facts(facts)
-        score = Scorer(Adapter(self.model), listed)
+        score = EditScorer(Adapter(self.model), listed)
         patch = self.patch(listed, checkpoint=checkpoint, progress=progress)
         return EditResult(patch, score(patch), self.editor, self.settings)
 

@@ -8,19 +8,19 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
-from surgery.contexts import EDITOR_PREFIXES
 from surgery.facts.fact import Fact
+from surgery.keys.contexts import EDITOR_PREFIXES
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Encoder, Prompt, Row
 
 
 @dataclass(frozen=True)
 class Goal:
-    """Prompts, the bare one first, that should give their target or else the logits in `wanted`."""
+    """Prompts, the bare one first, that should give their target or else the logits in `target_logits`."""
 
     prompts: tuple[Prompt, ...]
     essence: Prompt
-    wanted: Float[Tensor, "prompt vocab"] | None = None
+    target_logits: Float[Tensor, "prompt vocab"] | None = None
 
     @classmethod
     def of(cls, encoder: Encoder, fact: Fact, prefixes: int) -> "Goal":
@@ -32,7 +32,9 @@ class Goal:
 
     @property
     def signature(self) -> object:
-        return self.prompts, None if self.wanted is None else self.wanted.max(-1).values.round(decimals=3).tolist()
+        return self.prompts, None if self.target_logits is None else self.target_logits.max(-1).values.round(
+            decimals=3
+        ).tolist()
 
 
 def goal_keys(adapter: Adapter, goals: Sequence[Goal], layer: int) -> Float[Tensor, "d_mlp fact"]:

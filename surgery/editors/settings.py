@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from surgery.base.errors import SurgeryError, check_choice, check_number
-from surgery.base.names import EDITORS
 from surgery.base.settings import check_flag, overridden
-from surgery.contexts import EDITOR_PREFIXES
+from surgery.editors.registry import EDITORS
+from surgery.keys.contexts import EDITOR_PREFIXES
 
 EDITOR_PRESETS = ("gpt2-xl", "gpt-j", "llama-2", "llama-3", "mistral", "smollm2", "scaled")
 
@@ -52,7 +52,7 @@ def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSe
     """Layers and settings. Those of the five large models are EasyEdit's."""
     check_choice("editor", editor, EDITORS)
     check_choice("preset", name, EDITOR_PRESETS)
-    single, gpt = editor in ("rome", "simie"), name in ("gpt2-xl", "gpt-j")
+    single, gpt = EDITORS[editor].one_layer, name in ("gpt2-xl", "gpt-j")
     if name in ("smollm2", "scaled"):
         last = 5 if name == "smollm2" else min(n_layers - 1, round(n_layers / 6))
         settings = EditSettings(steps=20, stop=0.2, prefixes=2) if name == "smollm2" else EditSettings()
@@ -72,5 +72,5 @@ def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSe
 
 
 def check_layer_count(editor: str, layers: Sequence[int]) -> None:
-    if editor in ("rome", "simie") and len(layers) != 1:
+    if EDITORS[editor].one_layer and len(layers) != 1:
         raise SurgeryError(f"{editor} edits one layer; got {list(layers)}. Use memit or alphaedit for several.")

@@ -5,9 +5,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
-from surgery.lowrank import LowRank
-from surgery.spectrum import precise
-from surgery.statistics import KeyStatistics
+from surgery.keys.statistics import KeyStatistics
+from surgery.weights.low_rank import LowRank
+from surgery.weights.spectrum import precise
 
 Keys = Float[Tensor, "d_mlp fact"]
 Values = Float[Tensor, "d_model fact"]

@@ -1,4 +1,4 @@
-"""`read_facts`."""
+"""A fact file as checked facts, with every fault reported at once."""
 
 from collections import Counter, defaultdict
 

@@ -12,13 +12,13 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
-from surgery.model.bridged import BridgedBlocks
-from surgery.model.families import Family, find_family, recognise
-from surgery.model.fast import FastPasses
-from surgery.model.frame import Blocks, split
-from surgery.model.hooked import HookedBlocks
+from surgery.model.architectures import Family, find_family, recognise
+from surgery.model.bridge_blocks import BridgedBlocks
+from surgery.model.fast_pass import FastPasses
+from surgery.model.hooked_blocks import HookedBlocks
+from surgery.model.packing import Blocks, split
 from surgery.model.passes import Passes, Readout, Shift
-from surgery.model.plain import PlainPasses
+from surgery.model.plain_pass import PlainPasses
 from surgery.model.splice import has_hooks
 from surgery.model.tokens import Encoder, Row
 

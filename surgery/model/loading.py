@@ -13,15 +13,15 @@ from transformer_lens.model_bridge import TransformerBridge
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, PretrainedConfig
 from transformers.utils import logging
 
+from surgery.base.choices import DTYPES, check_model_name
 from surgery.base.errors import SurgeryError, check_choice
 from surgery.base.files import PathLike
-from surgery.base.names import DTYPES, check_model_name
 from surgery.model import smollm2
 from surgery.model.adapter import Adapter, Model, same_logits
-from surgery.model.convert import check_hooked_exists, to_hooked
-from surgery.model.families import find_family
+from surgery.model.architectures import find_family
 from surgery.model.gguf_file import read_gguf
-from surgery.model.plain import PlainPasses
+from surgery.model.plain_pass import PlainPasses
+from surgery.model.to_hooked import check_hooked_exists, to_hooked
 
 
 @contextmanager

@@ -41,7 +41,7 @@ class _FrozenLinear(nn.Linear):
         return output if self.bias is None else output + self.bias
 
 
-def hasten(frozen: nn.Module) -> None:
+def route_through_onednn(frozen: nn.Module) -> None:
     """Route a private copy's linear layers through `product`. Their weights get no gradients."""
     for module in frozen.modules():
         if type(module) is nn.Linear and module.weight.is_cpu and module.weight.dtype == torch.float32:

@@ -14,8 +14,8 @@ from torch import Tensor
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike, check_output, staged
 from surgery.model.adapter import Adapter, Model
-from surgery.model.bridged import unwrap
-from surgery.model.export import export
+from surgery.model.bridge_blocks import unwrap
+from surgery.model.from_hooked import export
 from surgery.model.loading import quiet
 
 _OTHER_WEIGHTS = (".bin", ".pt", ".pth", ".ckpt", ".pkl", ".h5", ".msgpack", ".ot", ".onnx", ".gguf", ".safetensors")

@@ -9,15 +9,15 @@ from typing import Any
 from jaxtyping import Float
 from torch import Tensor
 
+from surgery.base.results import data_frame
 from surgery.facts.fact import Fact
-from surgery.gates import Gates
-from surgery.metrics import answers, kl_divergence, logits_in_parts
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Prompt
-from surgery.patch import Patch
-from surgery.records import frame
-from surgery.reversal.optimiser import Step
+from surgery.reversal.gate_optimiser import Step
 from surgery.reversal.settings import ReverseSettings
+from surgery.scoring.metrics import answers, kl_divergence, logits_in_parts
+from surgery.weights.gates import Gates
+from surgery.weights.patch import Patch
 
 _CLOSE = 0.1  # nats
 
@@ -65,7 +65,7 @@ class ReverseResult:
         return {"method": self.method, "rank": self.rank, "settings": asdict(self.settings), **lists}
 
     def to_frame(self) -> Any:
-        return frame(self.facts)
+        return data_frame(self.facts)
 
     def __repr__(self) -> str:
         if not self.layers:

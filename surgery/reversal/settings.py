@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from surgery.base.choices import PRESETS, SIDES
 from surgery.base.errors import SurgeryError, check_choice, check_number
-from surgery.base.names import EDITORS, PRESETS, SIDES
 from surgery.base.settings import check_flag, overridden
+from surgery.editors.registry import EDITORS
 
 PAPER_RANKS = {"gpt2-xl": 256, "gpt-j": 512, "llama-2": 512, "llama-3": 512, "mistral": 512}
 

@@ -1,0 +1,1 @@
+"""Whether one edit can be undone without touching another."""

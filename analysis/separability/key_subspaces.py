@@ -1,0 +1,109 @@
+"""Principal angles between edits' keys, and how separability changes with the number of edits."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+import torch
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from analysis.measures import angles_between, basis, off_diagonal, principal_angles
+from analysis.plots import Result, axes, heatmap, label_rows, legend, numbered, style
+from analysis.separability.disturbance import interference
+from analysis.separability.shared_gates import gate_overlap, reverse_each
+from surgery import Fact, Patch, SurgeryError
+from surgery.base import check_choice, check_number
+from surgery.facts import as_facts
+from surgery.keys import CONTROL_SUBJECTS, SUBJECT_CONTEXTS, subject_row
+from surgery.model import Adapter, Model
+
+
+@dataclass(frozen=True, repr=False)
+class Angles(Result):
+    """`matrix` holds the smallest principal angle of each pair, in degrees: 90 is apart, and 0 shares a direction."""
+
+    matrix: Float[Tensor, "fact fact"]
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        ax = axes(ax, "Angles between the facts' key subspaces", "fact", "fact")
+        heatmap(ax, self.matrix.clone().fill_diagonal_(torch.nan), "smallest principal angle (degrees)")
+        label_rows(ax, numbered(self.table["subject"]))
+        return ax
+
+
+def key_angles(
+    model: Model | Sequence[Tensor], facts: Fact | Iterable[Fact] | None = None, layer: int | None = None
+) -> Angles:
+    """A fact's subspace is the span of its subject's keys under many contexts. Or give such a tensor for each fact."""
+    if isinstance(model, Sequence | Tensor):
+        sets, names = list(model), [str(at) for at in range(len(model))]
+    elif facts is None or layer is None:
+        raise SurgeryError("Angles for a model need facts and a layer.")
+    else:
+        adapter, listed = Adapter(model), as_facts(facts)
+        names = [fact.subject for fact in listed]
+        # Never at the start of a text, where all subjects share the huge key that attention rests on.
+        within = [(name, context) for name in names for context in SUBJECT_CONTEXTS[1:]]
+        controls = [(name, SUBJECT_CONTEXTS[2]) for name in CONTROL_SUBJECTS]
+        rows = [subject_row(adapter.encoder, name, prefix=context) for name, context in within + controls]
+        keys, usual = adapter.keys(rows, adapter.layers(layer))[layer].tensor_split([len(within)])
+        sets = list((keys - usual.mean(0)).chunk(len(names)))
+    if len(sets) < 2:
+        raise SurgeryError("Angles need two or more facts.")
+    bases, matrix = [basis(keys) for keys in sets], torch.zeros(len(sets), len(sets))
+    for first, second in combinations(range(len(sets)), 2):
+        matrix[first, second] = matrix[second, first] = angles_between(bases[first], bases[second])[0]
+    apart = off_diagonal(matrix).reshape(len(sets), -1)
+    table = pd.DataFrame({"subject": names, "smallest": apart.min(1).values.numpy(), "mean": apart.mean(1).numpy()})
+    return Angles(table, matrix)
+
+
+_SHOWN = {
+    "angle": ("median principal angle (degrees)", ("angle", "angle_random")),
+    "jaccard": ("Jaccard overlap of the gates", ("jaccard", "jaccard_shuffled")),
+    "cosine": ("cosine of the gates", ("cosine", "cosine_shuffled")),
+    "kl": ("KL from the edited model", ("own_kl", "others_kl")),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Scaling(Result):
+    """A row for each number of edits. `angle` is between the key subspaces of the two halves of the edits."""
+
+    def plot(self, ax: Axes | None = None, measure: str = "kl") -> Axes:
+        check_choice("measure", measure, _SHOWN)
+        label, columns = _SHOWN[measure]
+        ax = axes(ax, "Separability by the number of edits", "edits in the model", label)
+        for at, column in enumerate(columns):
+            ax.semilogx(self.table["n_edits"], self.table[column], label=column.replace("_", " "), **style(at))
+        ax.set_yscale("log" if measure == "kl" else "linear")
+        ax.xaxis.set_major_formatter("{x:g}")
+        return legend(ax)
+
+
+def separability_scaling(
+    model: Model, facts: Iterable[Fact], patches: Mapping[int, Patch], sample: int = 8, **options: Any
+) -> Scaling:
+    """`patches[n]` edits the first n facts into `model`. The first `sample` facts are reversed one by one in each."""
+    adapter, listed, rows = Adapter(model), as_facts(facts), []
+    check_number("sample", sample, 2, whole=True)
+    for count, patch in sorted(patches.items()):
+        check_number("the number of edits", count, 2, len(listed), whole=True)
+        some, top = listed[: min(sample, count)], patch.layers[-1]
+        with patch.applied(model):
+            results = reverse_each(model, some, patch.layers, **options)
+            harm = interference(model, some, results).table
+            prompts = [adapter.encoder.prompt(fact.prompt, fact.subject).row() for fact in listed[:count]]
+            keys = adapter.keys(prompts, [top])[top]
+        noise = torch.randn(keys.shape, generator=torch.Generator().manual_seed(0))
+        row = {"n_edits": count, "own_kl": harm["own"].mean(), "others_kl": harm["others_mean"].mean()}
+        for name, vectors in (("angle", keys), ("angle_random", noise)):
+            row[name] = float(principal_angles(vectors[0::2], vectors[1::2]).median())
+        for line in gate_overlap(results).table.itertuples():
+            row |= {line.measure: line.mean, f"{line.measure}_shuffled": line.shuffled}
+        rows.append(row)
+    return Scaling(pd.DataFrame(rows))

@@ -1,0 +1,1 @@
+"""How few of the gates carry a reversal."""

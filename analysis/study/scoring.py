@@ -1,0 +1,163 @@
+"""Scoring a model against the original and the edited one. Only here are those two, and the kept facts, in sight."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from analysis.study.specs import Cell
+from analysis.study.tasks.scoring import score_task
+from surgery import Patch
+from surgery.keys import PLAIN_TEXT, UNSEEN_PREFIXES, text_windows
+from surgery.model import Adapter, Prompt, Row, generate
+from surgery.scoring import answers, kl_divergence, logits_in_parts
+
+_CONTINUED, _SAMPLED = 10, 20  # tokens
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The next token's logits, and whether the whole target would follow."""
+
+    logits: Tensor
+    says_target: bool
+
+
+class CellScorer:
+    """Keeps what the original and the edited model answer, for all cells of one edit."""
+
+    def __init__(self, adapter: Adapter, edit: Patch) -> None:
+        self.adapter, self.edit = adapter, edit
+        self.known: dict[str, dict[Any, Any]] = {"original": {}, "edited": {}}
+
+    def __call__(self, cell: Cell, state: str | Callable[[], AbstractContextManager[Any]]) -> dict[str, Any]:
+        """`state` is "original", "edited", or a way to put the model under test in place."""
+        facts, measures, encoder = cell.edit.facts, cell.measures, self.adapter.encoder
+        chosen = set(cell.chosen)
+        groups = {
+            "reversed": [facts[at] for at in cell.chosen][: measures.max_facts],
+            "remaining": [fact for at, fact in enumerate(facts) if at not in chosen][: measures.max_facts],
+        }
+        rows: list[dict[str, Any]] = []
+        verdicts: list[dict[str, Any]] = []
+        for group, members in groups.items():
+            baseline = "original" if group == "reversed" else "edited"
+            for kind, prompts in self._prompts(members, unseen=group == "reversed").items():
+                now = self._ask(state, self._read, prompts)
+                scores = {"survival": 100 * fmean(reading.says_target for reading in now)}
+                if kind != "unseen":
+                    wanted = self._ask(baseline, self._read, prompts)
+                    scores |= _likeness(wanted, now, measures.kl_top)
+                    scores["blank"] = 100 * fmean(not self._token(reading).strip() for reading in wanted)
+                if kind == "edit":
+                    verdicts += self._verdicts(group, members, prompts, now)
+                    if measures.continuation:
+                        scores["continuation"] = self._continuation(state, baseline, prompts)
+                rows += tidy(group, kind, scores, len(prompts))
+        unrelated = [encoder.prompt(fact.prompt, fact.subject) for fact in cell.unrelated]
+        rows += self._drift(state, "facts", self._read, unrelated, measures.kl_top)
+        text = measures.text.content if measures.text else PLAIN_TEXT
+        windows = text_windows(self.adapter, text, measures.text_tokens) if measures.text_tokens else []
+        rows += self._drift(state, "text", self._read_text, windows, measures.kl_top)
+        for task, examples in measures.tasks.items():
+            (scores,) = self._ask(state, lambda sets: [score_task(self.adapter, sets[0])], [examples])
+            rows += tidy("tasks", task, scores, len(examples))
+        return {"rows": rows, "facts": verdicts, "generations": self._samples(cell, state, groups)}
+
+    def _prompts(self, facts: Sequence[Any], unseen: bool) -> dict[str, list[Prompt]]:
+        """The reversal gets each fact's first rephrase, and never the others or these prefixes."""
+        texts = {"edit": [(f, f.prompt, "") for f in facts], "rephrase": [(f, f.rephrases[0], "") for f in facts]}
+        if unseen:
+            texts["unseen"] = [(f, f.prompt, UNSEEN_PREFIXES[at % len(UNSEEN_PREFIXES)]) for at, f in enumerate(facts)]
+            texts["unseen"] += [(fact, text, "") for fact in facts for text in fact.rephrases[1:]]
+        encode = self.adapter.encoder.prompt
+        return {
+            kind: [encode(text, fact.subject, fact.target_new, prefix) for fact, text, prefix in items]
+            for kind, items in texts.items()
+            if items
+        }
+
+    def _ask(self, state: Any, how: Callable[[list[Any]], list[Any]], questions: Sequence[Any]) -> list[Any]:
+        if not isinstance(state, str):
+            with state():
+                return how(list(questions))
+        known = self.known[state].setdefault(how.__name__, {})
+        if missing := [question for question in dict.fromkeys(questions) if question not in known]:
+            with self.edit.applied(self.adapter.model) if state == "edited" else nullcontext():
+                known.update(zip(missing, how(missing), strict=True))
+        return [known[question] for question in questions]
+
+    def _read(self, prompts: list[Prompt]) -> list[Reading]:
+        rows, readings = [prompt.row() for prompt in prompts], list[Reading]()
+        for logits in logits_in_parts(self.adapter, rows):
+            while len(logits):
+                prompt, count = prompts[len(readings)], len(rows[len(readings)].reads)
+                own, logits = logits[:count], logits[count:]
+                readings.append(Reading(own[:1].cpu().clone(), tuple(own.argmax(1).tolist()) == prompt.target))
+        return readings
+
+    def _read_text(self, windows: list[tuple[int, ...]]) -> list[Reading]:
+        rows = [Row(ids, reads=tuple(range(len(ids)))) for ids in windows]
+        return [
+            Reading(part, False) for part in self.adapter.read(rows).logits.cpu().split([len(ids) for ids in windows])
+        ]
+
+    def _continue(self, starts: list[tuple[int, ...]]) -> list[list[int]]:
+        return generate(self.adapter, starts, _CONTINUED)
+
+    def _sample(self, starts: list[tuple[int, ...]]) -> list[str]:
+        return answers(self.adapter, starts, _SAMPLED)
+
+    def _token(self, reading: Reading) -> str:
+        return self.adapter.encoder.decode([reading.logits.argmax()])
+
+    def _drift(
+        self, state: Any, kind: str, how: Any, questions: Sequence[Any], top: int | None
+    ) -> list[dict[str, Any]]:
+        if not questions:
+            return []
+        now = self._ask(state, how, questions)
+        scores = _likeness(self._ask("original", how, questions), now, top)
+        since = _likeness(self._ask("edited", how, questions), now, top)
+        scores |= {f"{name}_edited": value for name, value in since.items()}
+        return tidy("unrelated", kind, scores, sum(len(reading.logits) for reading in now))
+
+    def _continuation(self, state: Any, baseline: str, prompts: list[Prompt]) -> float:
+        """With the baseline's first token forced, the share of the next ten greedy tokens that match its own."""
+        firsts = self._ask(baseline, self._read, prompts)
+        starts = [(*prompt.ids, int(first.logits.argmax())) for prompt, first in zip(prompts, firsts, strict=True)]
+        wanted, got = (torch.tensor(self._ask(who, self._continue, starts)) for who in (baseline, state))
+        return 100 * float((wanted == got).double().mean())
+
+    def _verdicts(self, group: str, facts: list[Any], prompts: list[Prompt], now: list[Reading]) -> Iterator[Any]:
+        states = [self._ask(who, self._read, prompts) for who in ("original", "edited")]
+        for fact, *readings in zip(facts, *states, now, strict=True):
+            tokens = dict(zip(("original", "edited", "now"), map(self._token, readings), strict=True))
+            agrees = tokens["now"] == tokens["original" if group == "reversed" else "edited"]
+            about = {"group": group, "subject": fact.subject, "prompt": fact.prompt, "target": fact.target_new}
+            yield {**about, **tokens, "agrees": agrees, "survives": readings[-1].says_target}
+
+    def _samples(self, cell: Cell, state: Any, groups: dict[str, list[Any]]) -> list[dict[str, str]]:
+        asked = [(group, fact.prompt) for group, facts in groups.items() for fact in facts[: cell.measures.generations]]
+        if not asked:
+            return []
+        starts = [self.adapter.encoder.text(prompt) for _, prompt in asked]
+        texts = [self._ask(who, self._sample, starts) for who in ("original", "edited", state)]
+        names = ("group", "prompt", "original", "edited", "now")
+        return [dict(zip(names, (*pair, *said), strict=True)) for pair, *said in zip(asked, *texts, strict=True)]
+
+
+def _likeness(wanted: list[Reading], now: list[Reading], top: int | None) -> dict[str, float]:
+    first, second = (torch.cat([reading.logits for reading in readings]) for readings in (wanted, now))
+    same = (first.argmax(1) == second.argmax(1)).double().mean()
+    return {"agreement": 100 * float(same), "kl": float(kl_divergence(first, second, top).clamp(min=0).mean())}
+
+
+def tidy(group: str, prompts: str, scores: dict[str, float], n: int) -> list[dict[str, Any]]:
+    return [
+        {"group": group, "prompts": prompts, "metric": name, "value": value, "n": n} for name, value in scores.items()
+    ]

@@ -1,0 +1,28 @@
+from .choices import (
+    DTYPES as DTYPES,
+    check_model_name as check_model_name,
+    parse_layers as parse_layers,
+)
+from .errors import (
+    SurgeryError as SurgeryError,
+    SurgeryWarning as SurgeryWarning,
+    check_choice as check_choice,
+    check_number as check_number,
+    warn as warn,
+)
+from .escape import csv_cell as csv_cell, visible as visible
+from .files import (
+    PathLike as PathLike,
+    check_output as check_output,
+    digest as digest,
+    read_versioned as read_versioned,
+    staged as staged,
+    write_json as write_json,
+    write_text as write_text,
+)
+from .progress import track as track
+from .results import mean as mean
+from .run_folder import PATCH_FILE as PATCH_FILE, RUN_FILE as RUN_FILE, read_run as read_run, versions as versions
+from .settings import check_flag as check_flag, overridden as overridden
+from .tables import column_name as column_name, is_blank as is_blank, sheet_grids as sheet_grids, text_grid as text_grid
+from .text import decode as decode, read_bytes as read_bytes, read_corpus as read_corpus, read_text as read_text

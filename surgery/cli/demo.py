@@ -1,0 +1,46 @@
+"""`surgery demo`: the whole story on a small real model."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from surgery.base.files import check_output
+from surgery.cli import options as o
+from surgery.cli.output import write_run
+from surgery.cli.terminal import say, show_table, tell
+
+
+def demo(
+    out: Annotated[Path | None, Option(metavar="DIR", help="Keep the reversal's patch and run.json here.")] = None,
+    force: o.Force = False,
+    device: o.Device = None,
+) -> None:
+    """Edit 20 facts into SmolLM2-135M, and reverse half of them."""
+    if out:
+        check_output(out, force)
+    tell("Loading SmolLM2-135M. The first run fetches and converts it.")
+    model = o.ModelOptions(device).load("smollm2-135m")
+    from surgery.cli.demo_steps import STATES, run_demo
+
+    made = run_demo(model, tell)
+    for group in ("reversed", "kept"):
+        lines = [line for line in made.lines if line.group == group]
+        rows = [(line.kind, line.prompt, *(line.answers[state] for state in STATES)) for line in lines]
+        show_table(("asked with", "prompt", *STATES), rows, f"{group.capitalize()} facts")
+    columns = ("facts", "asked with", "false answer, edited", "false answer, reversed", "agreement %", "KL")
+    scores = [
+        (
+            row["group"],
+            row["kind"],
+            *(f"{row[state]} of {row['count']}" for state in STATES[1:]),
+            row["agreement"],
+            row["kl"],
+        )
+        for row in made.scores()
+    ]
+    show_table(columns, scores, "Against the original (reversed facts) or the edited model (kept facts)")
+    say(f"Found layers {made.result.layers} and rank {made.result.rank}.")
+    if out:
+        record = {"command": "demo", "model": "smollm2-135m", "seed": 0, **made.result.record(), "demo": made.record()}
+        write_run(out, model, made.result.patch, record, patch_only=False)

@@ -1,0 +1,36 @@
+"""`surgery detect`: score layers and candidate facts."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from surgery.cli import options as o
+from surgery.cli.terminal import say, show_json, show_table
+
+
+def detect(
+    model: o.ModelName,
+    file: Annotated[Path | None, Argument(metavar="[FACTS]", help="Candidate facts.")] = None,
+    as_json: o.AsJson = False,
+    *,
+    loading: o.ModelOptions,
+    reading: o.FileOptions,
+) -> None:
+    """Say which layers and which candidate facts look edited. `reverse` reads the --json output."""
+    read = None if file is None else reading.read(file)
+    loaded = loading.load(model)
+    from surgery.detection.findings import detect
+
+    found = detect(loaded, read)
+    if as_json:
+        show_json(asdict(found))
+        return
+    if read:
+        rows = [(fact.prompt, fact.score, fact.edited, fact.answer, fact.original) for fact in found.facts]
+        show_table(("prompt", "score", "edited", "answer now", "likely original"), rows)
+        say(f"{len(found.edited)} of {len(read)} facts look edited.")
+    say(f"Layers that look edited: {', '.join(map(str, found.layers)) or 'none'}.")
+    if not read:
+        say("The weights alone do not show edits that are few or spread over layers. Give candidate facts to see more.")

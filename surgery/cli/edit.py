@@ -1,0 +1,43 @@
+"""`surgery edit`: write facts into a model."""
+
+from typing import Annotated
+
+from typer import Option
+
+from surgery.base.choices import parse_layers
+from surgery.base.settings import overridden
+from surgery.cli import options as o
+from surgery.cli.output import check_paths, finish, resumable
+from surgery.cli.terminal import say, show_table
+from surgery.editors.settings import check_layer_count, preset_for
+
+
+def edit(
+    model: o.ModelName,
+    file: o.FactsFile,
+    output: o.OutputOptions,
+    editor: Annotated[str, Option(help="rome, simie, memit or alphaedit.")] = "rome",
+    layers: Annotated[str | None, Option(help="Such as 5, 4-8 or 3,5. Default: the preset's.")] = None,
+    corpus: o.Corpus = None,
+    preset: Annotated[str | None, Option(help="A model's settings, such as llama-3. Default: its own.")] = None,
+    settings: o.Settings = None,
+    *,
+    loading: o.ModelOptions,
+    reading: o.FileOptions,
+) -> None:
+    """Edit facts into a model."""
+    changes, chosen = o.parse_settings(settings), None if layers is None else parse_layers(layers)
+    overridden(preset_for(editor, preset or "scaled", 1)[1], changes)
+    check_layer_count(editor, chosen or [0])
+    check_paths(output, model, file, corpus)
+    facts = reading.read(file, need_targets=True)
+    loaded = loading.load(model)
+    from surgery.editors.editor import edit
+
+    with resumable(output.out) as work:
+        result = edit(loaded, facts, editor, chosen, preset=preset, corpus=corpus, checkpoint=work, **changes)
+        finish(output, loaded, result, command="edit", model=model, corpus=corpus and str(corpus), seed=0)
+    rows = [(f.prompt, f.target, f.took, f.efficacy, f.paraphrase, f.locality) for f in result.facts]
+    show_table(("prompt", "target", "took", "efficacy", "paraphrase", "locality"), rows)
+    means = ", ".join(f"{name} {value:.2f}" for name, value in list(result.scores.items())[1:] if value is not None)
+    say(f"{sum(fact.took for fact in result.facts)} of {len(facts)} edits took, on layers {result.layers}: {means}.")

@@ -1,0 +1,16 @@
+"""`surgery facts`: show how a fact file is read."""
+
+from surgery.cli import options as o
+from surgery.cli.terminal import say, show_json, show_table
+
+
+def facts(file: o.FactsFile, as_json: o.AsJson = False, *, reading: o.FileOptions) -> None:
+    """Show how a fact file is read."""
+    names = ("subject", "prompt", "rephrases", "target_new", "target_true")
+    read = reading.read(file)
+    if as_json:
+        show_json([{name: getattr(fact, name) for name in names} for fact in read])
+        return
+    show_table(names, [(f.subject, f.prompt, len(f.rephrases), f.target_new, f.target_true) for f in read[:50]])
+    rest = " The first 50 are shown; --json prints all." if len(read) > 50 else ""
+    say(f"{len(read)} facts with {sum(len(fact.rephrases) for fact in read)} rephrases.{rest}")

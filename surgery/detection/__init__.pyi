@@ -1,0 +1,1 @@
+from .findings import Detection as Detection, detect as detect

@@ -1,0 +1,87 @@
+"""`detect`: the layers that look edited, and a finding for each candidate fact."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from surgery.base.results import data_frame
+from surgery.detection.key_evidence import read_evidence
+from surgery.detection.weight_outliers import outlying_layers
+from surgery.facts.fact import Fact, as_facts
+from surgery.keys.subject_keys import SubjectKeys
+from surgery.model.adapter import Adapter, Model
+from surgery.reference.fitting import fit_reference
+from surgery.scoring import metrics
+
+_ANSWER_TOKENS = 4
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`score` counts standard deviations above unedited subjects. `original` is a guess, made for edited facts."""
+
+    subject: str
+    score: float
+    edited: bool
+    prompt: str
+    rephrases: tuple[str, ...]
+    answer: str | None
+    original: str | None
+
+
+@dataclass(frozen=True, repr=False)
+class Detection:
+    layers: list[int]
+    facts: list[Finding]
+
+    @property
+    def edited(self) -> list[Fact]:
+        """The facts that look edited, ready for `reverse`."""
+        return [Fact(fact.prompt, fact.subject, rephrases=fact.rephrases) for fact in self.facts if fact.edited]
+
+    def to_frame(self) -> Any:
+        return data_frame(self.facts)
+
+    def __repr__(self) -> str:
+        return f"Detection(layers {self.layers}: {len(self.edited)} of {len(self.facts)} facts look edited)"
+
+
+def detect(
+    model: Model, facts: Fact | Iterable[Fact] | None = None, *, answers: bool = True, progress: bool = True
+) -> Detection:
+    """Which layers look edited, and which of the candidate facts.
+
+    Without candidates only the weights can speak, and they miss edits that are few or spread over layers.
+    `answers=False` gives scores and verdicts only, which is several times faster.
+    """
+    adapter = Adapter(model)
+    if facts is None:
+        return Detection(outlying_layers(adapter), [])
+    listed = [Fact(fact.prompt, fact.subject, rephrases=fact.rephrases) for fact in as_facts(facts)]
+    starts = [adapter.encoder.text(fact.prompt) for fact in listed]
+    evidence = read_evidence(adapter, listed, progress)
+    layers = sorted({*evidence.layers(), *outlying_layers(adapter)})
+    scores, verdicts = evidence.scores(layers).tolist(), evidence.verdicts(layers)
+    suspects = [fact for fact, edited in zip(listed, verdicts, strict=True) if edited and answers]
+    guesses = iter(_originals(adapter, suspects, layers) if suspects else [])
+    said = metrics.answers(adapter, starts, _ANSWER_TOKENS) if answers else [None] * len(listed)
+    return Detection(
+        layers,
+        [
+            Finding(
+                fact.subject,
+                score,
+                edited,
+                fact.prompt,
+                tuple(fact.rephrases),
+                now,
+                next(guesses, None) if edited else None,
+            )
+            for fact, score, edited, now in zip(listed, scores, verdicts, said, strict=True)
+        ],
+    )
+
+
+def _originals(adapter: Adapter, facts: list[Fact], layers: list[int]) -> list[str]:
+    reference = fit_reference(adapter, layers, SubjectKeys.of(adapter, facts, layers))
+    return reference.answers([adapter.encoder.prompt(fact.prompt, fact.subject) for fact in facts], _ANSWER_TOKENS)

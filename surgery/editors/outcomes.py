@@ -1,0 +1,54 @@
+"""Whether edits took, carried over to rephrases, and left other facts alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from surgery.base.results import mean
+from surgery.facts.fact import Fact
+from surgery.model.adapter import Adapter
+from surgery.scoring.metrics import last_token, says_target, top_tokens
+from surgery.weights.patch import Patch
+
+
+@dataclass(frozen=True)
+class EditOutcome:
+    """`took`: greedy decoding gives the whole target. The scores run from 0 to 1, and are None without prompts."""
+
+    subject: str
+    prompt: str
+    target: str
+    took: bool
+    efficacy: float
+    paraphrase: float | None
+    locality: float | None
+
+
+class EditScorer:
+    """Tokenises at once, so that a prompt that does not fit is refused before the long work."""
+
+    def __init__(self, adapter: Adapter, facts: Sequence[Fact]) -> None:
+        encoder = adapter.encoder
+        self.adapter, self.facts = adapter, facts
+        self.main = [encoder.prompt(fact.prompt, fact.subject, fact.target_new) for fact in facts]
+        self.other = [encoder.prompt(text, fact.subject, fact.target_new) for fact in facts for text in fact.rephrases]
+        self.local = [last_token(encoder.text(text)) for fact in facts for text in fact.locality]
+
+    def __call__(self, patch: Patch) -> list[EditOutcome]:
+        before = top_tokens(self.adapter, self.local)
+        with patch.applied(self.adapter.model):
+            said = top_tokens(self.adapter, [prompt.row() for prompt in self.main])
+            carried = iter(says_target(self.adapter, self.other))
+            kept = iter([old == new for old, new in zip(before, top_tokens(self.adapter, self.local), strict=True)])
+        return [
+            EditOutcome(
+                fact.subject,
+                fact.prompt,
+                fact.target_new or "",
+                tokens == prompt.target,
+                sum(got == wanted for got, wanted in zip(tokens, prompt.target, strict=True)) / len(tokens),
+                mean(islice(carried, len(fact.rephrases))),
+                mean(islice(kept, len(fact.locality))),
+            )
+            for fact, prompt, tokens in zip(self.facts, self.main, said, strict=True)
+        ]

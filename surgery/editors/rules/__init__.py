@@ -1,0 +1,1 @@
+"""One file for each editor. Its `run` turns goals into weight changes."""

@@ -1,0 +1,138 @@
+"""The value search: a vector which, added at the subject's last token, makes the model say the target."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.base.errors import SurgeryError
+from surgery.base.files import digest
+from surgery.base.progress import track
+from surgery.editors.goals import Goal
+from surgery.editors.settings import EditSettings
+from surgery.model.adapter import Adapter
+from surgery.model.packing import split
+from surgery.model.tokens import Row
+from surgery.scoring.metrics import kl_divergence
+from surgery.weights.tensor_files import Store
+
+_POOL = 250  # prompts whose beginnings are cached at once
+_RATE = 0.8  # the default step, as a share of the MLP's output
+
+
+@dataclass(frozen=True)
+class ValueSearch:
+    """Facts share passes, but each has its own Adam state and stops on its own, so batching changes nothing."""
+
+    adapter: Adapter
+    settings: EditSettings
+    store: Store
+    progress: bool = False
+
+    def __call__(
+        self,
+        goals: Sequence[Goal],
+        layer: int,
+        of_block: bool,
+        weights: str | None = None,
+        original: Float[Tensor, "d_model d_mlp"] | None = None,
+    ) -> Float[Tensor, "d_model fact"]:
+        """δ for each goal. `of_block` measures it against the block's output.
+
+        In a run of edits, `weights` names the model's state, and the default step is scaled to the `original` matrix:
+        scaled to the edited one, each edit would enlarge the next.
+        """
+        chosen = self.settings
+        how = (chosen.steps, chosen.lr, chosen.decay, chosen.clamp, chosen.kl_weight, chosen.stop, layer, of_block)
+        state = weights or (self.adapter.identity() if self.store.folder else "")
+        names = ["value-" + digest(state, how, goal.signature) for goal in goals]
+        found = {at: held["delta"] for at, name in enumerate(names) if (held := self.store.get(name))}
+        missing = [at for at in range(len(goals)) if at not in found]
+        runs = split([len(goals[at].prompts) + 1 for at in missing], _POOL)
+        for run in track(runs, "searching values", self.progress and len(runs) > 1):
+            pool = missing[run.start : run.stop]
+            deltas = _Pool(self.adapter, chosen, [goals[at] for at in pool], layer, of_block, original).optimise()
+            for at, delta in zip(pool, deltas.cpu(), strict=True):
+                self.store.put(names[at], {"delta": delta})
+                found[at] = delta
+        return torch.stack([found[at] for at in range(len(goals))], 1).to(self.adapter.weight(layer).device)
+
+
+class _Pool:
+    def __init__(
+        self,
+        adapter: Adapter,
+        settings: EditSettings,
+        goals: list[Goal],
+        layer: int,
+        of_block: bool,
+        original: Tensor | None,
+    ) -> None:
+        self.goals, self.settings, self.budget = goals, settings, 2 * adapter.budget
+        self.rows = [[prompt.row() for prompt in goal.prompts] for goal in goals]
+        if settings.kl_weight:
+            self.rows = [[*rows, goal.essence.row()] for rows, goal in zip(self.rows, goals, strict=True)]
+        flat = [row for rows in self.rows for row in rows]
+        self.starts = [0, *accumulate(map(len, self.rows))]
+        self.tail = adapter.passes.tail(flat, layer)
+        self.essences: dict[int, Tensor] = {}
+
+        seen = adapter.read([Row(row.ids, row.marks) for row in flat], [layer])
+        output = seen.keys[layer] @ adapter.weight(layer).float().T
+        self.size = self._typical(seen.outputs[layer] if of_block else output)
+        unedited = output if original is None else seen.keys[layer] @ original.float().T
+        scaled = _RATE * self._typical(unedited) / adapter.d_model**0.5
+        self.lr = scaled if settings.lr is None else torch.full_like(scaled, settings.lr)
+        self.deltas = [torch.zeros_like(output[0], requires_grad=True) for _ in goals]
+
+    def _typical(self, vectors: Float[Tensor, "row d_model"]) -> Float[Tensor, " fact"]:
+        # A median, because at the very start of a prompt outputs can be huge or tiny.
+        parts = vectors.norm(dim=1).split([len(rows) for rows in self.rows])
+        return torch.stack([part[: len(goal.prompts)].median() for part, goal in zip(parts, self.goals, strict=True)])
+
+    @torch.enable_grad()
+    def optimise(self) -> Float[Tensor, "fact d_model"]:
+        adam = torch.optim.Adam(
+            [{"params": [d], "lr": lr} for d, lr in zip(self.deltas, self.lr.tolist(), strict=True)]
+        )
+        active = list(range(len(self.goals)))
+        for _ in range(self.settings.steps):
+            adam.zero_grad()
+            live = [sum(len(row.ids) - row.marks[0] for row in self.rows[at]) for at in active]
+            runs = split(live, self.budget)
+            active = [at for run in runs for at in self._descend(active[run.start : run.stop])]
+            if not active:
+                break
+            adam.step()
+            with torch.no_grad():
+                for at in active:
+                    self.deltas[at] *= (self.settings.clamp * self.size[at] / self.deltas[at].norm()).clamp(max=1)
+        return torch.stack(self.deltas).detach()
+
+    def _descend(self, facts: list[int]) -> list[int]:
+        """Leave gradients on the facts that are not done yet, and return those."""
+        chosen = [row for at in facts for row in range(self.starts[at], self.starts[at + 1])]
+        logits = self.tail(chosen, torch.stack([self.deltas[at] for at in facts for _ in self.rows[at]]))
+        parts = logits.split([sum(len(row.reads) for row in self.rows[at]) for at in facts])
+        losses = torch.stack([self._loss(at, part) for at, part in zip(facts, parts, strict=True)])
+        if not losses.isfinite().all():
+            raise SurgeryError("The value search's loss is not finite. Lower lr or clamp, or use float32 or bfloat16.")
+        going = [at for at, loss in zip(facts, losses.tolist(), strict=True) if loss >= self.settings.stop]
+        if going:
+            losses.sum().backward(inputs=[self.deltas[at] for at in going])
+        return going
+
+    def _loss(self, at: int, logits: Float[Tensor, "read vocab"]) -> Float[Tensor, ""]:
+        goal = self.goals[at]
+        loss = (self.settings.decay * self.deltas[at].norm() / self.size[at] ** 2).to(logits.device)
+        if self.settings.kl_weight:
+            logits, essence = logits.split([len(logits) - 1, 1])
+            before = self.essences.setdefault(at, essence.detach().clone())
+            loss = loss + self.settings.kl_weight * kl_divergence(before, essence)[0]
+        if goal.target_logits is not None:
+            return loss + kl_divergence(goal.target_logits.to(logits), logits).mean()
+        target = torch.tensor([token for prompt in goal.prompts for token in prompt.target], device=logits.device)
+        return loss + torch.nn.functional.cross_entropy(logits, target)

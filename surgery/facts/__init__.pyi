@@ -1,0 +1,3 @@
+from .examples import demo_facts as demo_facts
+from .fact import Fact as Fact, as_facts as as_facts
+from .reading import read_facts as read_facts

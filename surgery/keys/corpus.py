@@ -1,0 +1,45 @@
+"""General text as token windows: from a file, or written by the model itself."""
+
+import torch
+
+from surgery.base.files import cache_folder, digest
+from surgery.keys.contexts import TEXT_STARTERS
+from surgery.model.adapter import Adapter
+from surgery.model.generation import generate
+from surgery.weights.tensor_files import Store
+
+_WINDOW = 48
+
+
+def text_windows(adapter: Adapter, text: str, tokens: int) -> list[tuple[int, ...]]:
+    """About `tokens` tokens, spread evenly over the whole text, or all of a shorter text."""
+    encoder = adapter.encoder
+    width = min(_WINDOW, encoder.context - 1)
+    count, reach = -(-tokens // width), 8 * width
+    if len(text) >= count * reach:
+        # A large file is never tokenised whole.
+        starts = (len(text) * at // count for at in range(count))
+        pieces = [encoder.bare(text[at : at + reach].split(" ", 1)[-1])[:width] for at in starts]
+    else:
+        ids = encoder.bare(text)
+        count = min(count, -(-len(ids) // width))
+        pieces = [ids[len(ids) * at // count :][:width] for at in range(count)]
+    return [encoder.start + piece for piece in pieces if piece]
+
+
+def own_windows(adapter: Adapter, tokens: int, progress: bool) -> list[tuple[int, ...]]:
+    """Text sampled from the model with a fixed seed, and cached."""
+    width = min(_WINDOW, adapter.encoder.context // 2)
+    starts = [adapter.encoder.text(TEXT_STARTERS[at % len(TEXT_STARTERS)]) for at in range(-(-tokens // width))]
+    store = model_cache(adapter)
+    name = "text-" + digest(adapter.identity(), starts, width)
+    held = store.get(name)
+    if held is None:
+        held = {"ids": torch.tensor(generate(adapter, starts, width, torch.Generator().manual_seed(0), progress))}
+        store.put(name, held)
+    return [start + tuple(ids) for start, ids in zip(starts, held["ids"].tolist(), strict=True)]
+
+
+def model_cache(adapter: Adapter) -> Store:
+    """The user's cache, unless hooks make the model something that its weights do not say."""
+    return Store(None if adapter.hooked else cache_folder() / "statistics")

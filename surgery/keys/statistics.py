@@ -1,0 +1,75 @@
+"""C = E[kkᵀ] on general text."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.base.errors import SurgeryError, warn
+from surgery.base.files import PathLike, digest
+from surgery.base.progress import track
+from surgery.base.text import read_corpus
+from surgery.keys.corpus import model_cache, own_windows, text_windows
+from surgery.model.adapter import Adapter
+from surgery.model.tokens import Row
+from surgery.weights.spectrum import precise
+
+_TOKENS_PER_NEURON = 12
+_OWN_TOKENS_PER_NEURON = 4  # writing a token takes the whole model, and reading one only the lower layers
+_RIDGE = 0.2  # of the mean variance. This much also steadies a C from a small corpus.
+
+
+@dataclass(frozen=True)
+class KeyStatistics:
+    """`typical` is the median of ‖k‖². A mean would be set by the huge keys of the first token."""
+
+    moment: Float[Tensor, "d_mlp d_mlp"]
+    typical: float
+
+    def ridged(self, device: torch.device) -> Float[Tensor, "d_mlp d_mlp"]:
+        """C in float64, made invertible."""
+        moment = precise(self.moment.to(device, copy=True))
+        # The second term covers float32's rounding of a neuron with huge activations.
+        moment.diagonal().add_(_RIDGE * self.typical / len(moment) + 1e-6 * moment.diagonal())
+        return moment
+
+
+def key_statistics(
+    adapter: Adapter,
+    layers: Sequence[int],
+    corpus: PathLike | None = None,
+    tokens: int | None = None,
+    progress: bool = False,
+) -> dict[int, KeyStatistics]:
+    """Cached by model, layer and corpus. With no corpus, the model writes one."""
+    tokens = tokens or (_OWN_TOKENS_PER_NEURON if corpus is None else _TOKENS_PER_NEURON) * adapter.d_mlp
+    text = None if corpus is None else read_corpus(corpus)
+    store, source = model_cache(adapter), (adapter.identity(), text, tokens)
+    names = {layer: "keys-" + digest(source, layer) for layer in layers}
+    held = {layer: found for layer in layers if (found := store.get(names[layer]))}
+    if missing := [layer for layer in layers if layer not in held]:
+        windows = own_windows(adapter, tokens, progress) if text is None else text_windows(adapter, text, tokens)
+        if text is not None and (count := sum(map(len, windows))) < min(tokens / 2, 2 * adapter.d_mlp):
+            warn(f"The corpus {corpus} has {count} tokens, too few for {adapter.d_mlp} neurons. Use a longer one.")
+        for layer, measured in _measure(adapter, missing, windows, progress).items():
+            store.put(names[layer], measured)
+            held[layer] = measured
+    return {layer: KeyStatistics(held[layer]["moment"], float(held[layer]["typical"])) for layer in layers}
+
+
+def _measure(
+    adapter: Adapter, layers: list[int], windows: list[tuple[int, ...]], progress: bool
+) -> dict[int, dict[str, Tensor]]:
+    sums = {layer: torch.zeros(adapter.d_mlp, adapter.d_mlp, device=adapter.weight(layer).device) for layer in layers}
+    sizes: dict[int, list[Tensor]] = {layer: [] for layer in layers}
+    for first in track(range(0, len(windows), 24), "key statistics", progress):
+        rows = [Row(ids, tuple(range(len(ids)))) for ids in windows[first : first + 24]]
+        for layer, keys in adapter.keys(rows, layers).items():
+            sums[layer].addmm_(keys.T, keys)
+            sizes[layer].append(keys.square().sum(1))
+    if broken := [layer for layer in layers if not sums[layer].isfinite().all()]:
+        raise SurgeryError(f"The keys of layer {broken[0]} are not finite. Try float32 or bfloat16.")
+    count = sum(map(len, windows))
+    return {at: {"moment": sums[at].div_(count).cpu(), "typical": torch.cat(sizes[at]).median().cpu()} for at in layers}

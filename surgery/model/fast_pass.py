@@ -1,0 +1,95 @@
+"""The fast pass: shared and unchanging work is done once, and logits only where they are read."""
+
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.model.packing import Blocks, Decoder, Packing, Past, Paths, merge, renumber, split
+from surgery.model.passes import Readout, Shift, Tail
+from surgery.model.tokens import Row
+
+
+class FastPasses:
+    def __init__(self, blocks: Blocks, n_layers: int, budget: int) -> None:
+        self.blocks, self.n_layers, self.budget = blocks, n_layers, budget
+
+    @torch.no_grad()
+    def read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:
+        ids, paths = merge(rows, private=shift is not None)
+        marks = [path[at] for row, path in zip(rows, paths, strict=True) for at in row.marks]
+        reads = [path[at] for row, path in zip(rows, paths, strict=True) for at in row.reads]
+        plan = self.blocks.plan(Packing(paths, [[] for _ in paths]))
+        resid = self.blocks.embed(torch.tensor(ids), plan)
+        keys, outputs = {}, {}
+        for layer in range(self.n_layers if reads else max(layers) + 1):
+            resid, post, _ = self.blocks.block(layer, resid, plan)
+            if layer in layers:
+                keys[layer] = post[marks].float()
+                if shift:
+                    resid[marks] += shift(layer, keys[layer]).to(resid)
+                outputs[layer] = resid[marks].float()
+        return Readout(keys, outputs, self.blocks.unembed(resid[reads]).float() if reads else torch.empty(0, 0))
+
+    def tail(self, rows: Sequence[Row], layer: int) -> Tail:
+        return _CachedTail(self, rows, layer)
+
+    def decoder(self, rows: int) -> Decoder:
+        return self.blocks.decoder(rows)
+
+
+class _CachedTail:
+    """Holds the residual stream after `layer` from each row's first mark on, and the attention inputs before it."""
+
+    @torch.no_grad()
+    def __init__(self, passes: FastPasses, rows: Sequence[Row], layer: int) -> None:
+        self.blocks, self.rows, self.above = passes.blocks, rows, range(layer + 1, passes.n_layers)
+        self.resid: list[Tensor] = []
+        self.paths: Paths = []
+        self.past: dict[int, Past] = {}
+        batches = [[rows[at] for at in run] for run in split([len(row.ids) for row in rows], 2 * passes.budget)]
+        layouts = [merge(batch, private=True) for batch in batches]
+        befores = [
+            renumber([path[: row.marks[0]] for row, path in zip(batch, paths, strict=True)])
+            for batch, (_, paths) in zip(batches, layouts, strict=True)
+        ]
+        total, stored = sum(len(nodes) for nodes, _ in befores), 0
+        for batch, (ids, paths), (nodes, before) in zip(batches, layouts, befores, strict=True):
+            plan = self.blocks.plan(Packing(paths, [[] for _ in paths]))
+            resid = self.blocks.embed(torch.tensor(ids), plan)
+            for below in range(layer + 1):
+                resid = self.blocks.block(below, resid, plan)[0]
+            self.resid += [resid[path[row.marks[0] :]] for row, path in zip(batch, paths, strict=True)]
+            self.paths += [[stored + node for node in path] for path in before]
+            if nodes:
+                self._remember(resid[nodes], [path for path in before if path], stored, total)
+            stored += len(nodes)
+
+    def _remember(self, resid: Tensor, paths: Paths, first: int, total: int) -> None:
+        plan = self.blocks.plan(Packing(paths, [[] for _ in paths]))
+        for layer in self.above:
+            resid, _, recorded = self.blocks.block(layer, resid, plan)
+            part = recorded()
+            if layer not in self.past:
+                self.past[layer] = part.new_empty(2, total, *part.shape[2:])
+            self.past[layer][:, first : first + len(resid)] = part
+
+    def __call__(self, chosen: Sequence[int], added: Float[Tensor, "mark d_model"]) -> Float[Tensor, "read vocab"]:
+        live: Paths = []
+        marks: list[int] = []
+        reads: list[int] = []
+        count = 0
+        for row in (self.rows[at] for at in chosen):
+            offset = count - row.marks[0]
+            marks += [offset + at for at in row.marks]
+            reads += [offset + at for at in row.reads]
+            live.append(list(range(count, count := offset + len(row.ids))))
+        nodes, past = renumber([self.paths[at] for at in chosen])
+        plan, cached = self.blocks.plan(Packing(live, past)), torch.tensor(nodes)
+        resid = torch.cat([self.resid[at] for at in chosen])
+        resid = resid.index_add(0, torch.tensor(marks, device=resid.device), added.to(resid))
+        for layer in self.above:
+            known = self.past[layer].index_select(1, cached.to(self.past[layer].device)) if nodes else None
+            resid = self.blocks.block(layer, resid, plan, known)[0]
+        return self.blocks.unembed(resid[reads]).float()

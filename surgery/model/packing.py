@@ -1,0 +1,78 @@
+"""Sequences laid out as a flat list of tokens, in which a shared beginning stands once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from surgery.model.tokens import Row
+
+Past = Float[Tensor, "2 token head d_head"]  # one layer's attention keys and values
+Paths = list[list[int]]
+Decoder = Callable[[Int[Tensor, "row new"], Int[Tensor, "row pos"]], Float[Tensor, "row vocab"]]
+
+
+@dataclass(frozen=True)
+class Packing:
+    """For each row, its tokens to compute (`live`) and the cached ones before them (`past`), as flat indices."""
+
+    live: Paths
+    past: Paths
+
+
+class Blocks(Protocol):
+    """A model's own blocks, run one at a time on a packing."""
+
+    def plan(self, packing: Packing) -> Any:
+        """Masks and positions, which every layer shares."""
+
+    def embed(self, ids: Int[Tensor, " token"], plan: Any) -> Float[Tensor, "token d_model"]: ...
+
+    def block(
+        self, layer: int, resid: Float[Tensor, "token d_model"], plan: Any, past: Past | None = None
+    ) -> tuple[Float[Tensor, "token d_model"], Float[Tensor, "token d_mlp"], Callable[[], Past]]:
+        """The block's output, its MLP's keys, and a way to get what later tokens attend to."""
+
+    def unembed(self, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]: ...
+
+    def decoder(self, rows: int) -> Decoder:
+        """A stateful step of generation: new tokens and the mask so far, to next-token logits."""
+
+
+def merge(rows: Sequence[Row], private: bool) -> tuple[list[int], Paths]:
+    """Flat ids and each row's path through them. If `private`, nothing is shared from a row's first mark on."""
+    ids: list[int] = []
+    paths: Paths = []
+    seen: dict[tuple[int, int, int], int] = {}
+    for number, row in enumerate(rows):
+        own = row.marks[0] if private and row.marks else len(row.ids)
+        path, node = [], -1
+        for at, token in enumerate(row.ids):
+            node = seen.setdefault((node, token, number if at >= own else -1), len(ids))
+            if node == len(ids):
+                ids.append(token)
+            path.append(node)
+        paths.append(path)
+    return ids, paths
+
+
+def renumber(paths: Paths) -> tuple[list[int], Paths]:
+    """The nodes that the paths use, and the paths as indices into that list."""
+    index: dict[int, int] = {}
+    local = [[index.setdefault(node, len(index)) for node in path] for path in paths]
+    return list(index), local
+
+
+def split(sizes: Sequence[int], budget: int) -> list[range]:
+    """Runs of neighbouring items, of near-equal total size, each about `budget` at most."""
+    total = sum(sizes)
+    share = total / max(1, -(-total // budget))
+    runs, first, used = list[range](), 0, 0
+    for at, size in enumerate(sizes):
+        used += size
+        if used >= share * (len(runs) + 1) or at == len(sizes) - 1:
+            runs.append(range(first, at + 1))
+            first = at + 1
+    return runs

@@ -1,0 +1,112 @@
+"""The plain pass: the whole model through `run_with_hooks`. It checks the fast one and honours a user's hooks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.base.errors import SurgeryError
+from surgery.model.packing import Decoder
+from surgery.model.passes import Readout, Shift, Tail
+from surgery.model.splice import all_modules
+from surgery.model.tokens import Row
+
+Hook = tuple[str, Callable[..., Any]]
+
+
+def key_hook_name(layer: int) -> str:
+    return f"blocks.{layer}.mlp.hook_post"
+
+
+def output_hook_name(layer: int) -> str:
+    return f"blocks.{layer}.hook_mlp_out"
+
+
+@contextmanager
+def evaluating(model: Any) -> Iterator[None]:
+    """Switch dropout off for a while."""
+    training = [module for module in all_modules(model) if module.training]
+    try:
+        for module in training:
+            module.training = False
+        yield
+    finally:
+        for module in training:
+            module.training = True
+
+
+class PlainPasses:
+    """One row at a time, so that a user's hook never meets padding or a neighbour."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def logits(self, ids: Sequence[int], hooks: Sequence[Hook] = ()) -> Tensor:
+        tokens = torch.tensor([ids], device=next(self.model.parameters()).device)
+        mask = torch.ones_like(tokens)  # or TransformerLens takes a leading end-of-text token for padding
+        with evaluating(self.model), self.model.hooks(fwd_hooks=list(hooks)):
+            return self.model(tokens, attention_mask=mask)[0].float()
+
+    @torch.no_grad()
+    def read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:
+        keys: dict[int, list[Tensor]] = {layer: [] for layer in layers}
+        outputs: dict[int, list[Tensor]] = {layer: [] for layer in layers}
+
+        def watch(layer: int, marks: list[int]) -> list[Hook]:
+            def take_keys(post: Tensor, hook: Any) -> None:
+                keys[layer].append(post[0, marks].float())
+
+            def add(output: Tensor, hook: Any) -> Tensor:
+                if len(keys[layer]) != len(outputs[layer]) + 1:
+                    raise SurgeryError(f"The model is not supported: {key_hook_name(layer)} does not fire once a pass.")
+                return _plus(output, marks, shift(layer, keys[layer][-1])) if shift else output
+
+            def take_output(resid: Tensor, hook: Any) -> None:
+                outputs[layer].append(resid[0, marks].float())
+
+            after = f"blocks.{layer}.hook_resid_post"
+            return [(key_hook_name(layer), take_keys), (output_hook_name(layer), add), (after, take_output)]
+
+        logits = [
+            self.logits(row.ids, [hook for layer in layers for hook in watch(layer, list(row.marks))])[list(row.reads)]
+            for row in rows
+        ]
+        return Readout(
+            {layer: torch.cat(parts) for layer, parts in keys.items()},
+            {layer: torch.cat(parts) for layer, parts in outputs.items()},
+            torch.cat(logits),
+        )
+
+    def tail(self, rows: Sequence[Row], layer: int) -> Tail:
+        def one(row: Row, added: Tensor) -> Tensor:
+            hook = (output_hook_name(layer), lambda output, hook: _plus(output, list(row.marks), added))
+            return self.logits(row.ids, [hook])[list(row.reads)]
+
+        def run(chosen: Sequence[int], added: Tensor) -> Tensor:
+            parts = added.split([len(rows[at].marks) for at in chosen])
+            return torch.cat([one(rows[at], part) for at, part in zip(chosen, parts, strict=True)])
+
+        return run
+
+    def decoder(self, rows: int) -> Decoder:
+        seen: list[Tensor] = []
+
+        def step(new: Tensor, mask: Tensor) -> Tensor:
+            seen.append(new)
+            whole = zip(torch.cat(seen, 1), mask.bool(), strict=True)
+            return torch.stack([self.logits(ids[real].tolist())[-1] for ids, real in whole])
+
+        return step
+
+
+def _plus(output: Tensor, marks: list[int], added: Tensor) -> Tensor:
+    return output.index_add(1, torch.tensor(marks, device=output.device, dtype=torch.long), added[None].to(output))
+
+
+def final_logits(model: Any, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]:
+    """The last norm and the unembedding."""
+    device = next(model.unembed.parameters()).device
+    return model.unembed(model.ln_final(resid[None].to(device)))[0].float()

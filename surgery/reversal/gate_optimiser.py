@@ -1,0 +1,157 @@
+"""The paper's optimisation of one layer's gates."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.base.errors import SurgeryError
+from surgery.base.files import digest
+from surgery.base.progress import track
+from surgery.gated import GatedSVD
+from surgery.hooks import sphere
+from surgery.model.adapter import Adapter
+from surgery.model.packing import split
+from surgery.model.tokens import Prompt, Row
+from surgery.reversal.local_fit import LocalFit
+from surgery.reversal.settings import ReverseSettings
+from surgery.scoring.metrics import kl_divergence
+from surgery.weights.tensor_files import Store
+
+_SAVE_SECONDS = 15
+_ANCHOR = 10.0  # the local objective, which starts at 1, against L_ref in nats
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step of the local fit (`stage="fit"`), or the means over one epoch (`stage="epoch"`)."""
+
+    layer: int
+    stage: str
+    step: int
+    loss: float
+    ref: float | None = None
+    interference: float | None = None
+
+
+class Losses:
+    """L_ref and L_int. Keys and everything below or before the gates are computed once."""
+
+    def __init__(
+        self,
+        adapter: Adapter,
+        module: GatedSVD,
+        prompts: Sequence[Prompt],
+        reference: Float[Tensor, "prompt vocab"],
+        settings: ReverseSettings,
+    ) -> None:
+        self.adapter, self.module, self.prompts, self.reference = adapter, module, prompts, reference
+        self.settings, self.everywhere, layer = settings, settings.gates_at == "all", module.layer
+        keys = adapter.keys([prompt.row(everywhere=True) for prompt in prompts], [layer])[layer]
+        self.keys = keys.split([len(prompt.ids) for prompt in prompts])
+        self.rows: list[Row] = [prompt.row(self.everywhere) for prompt in prompts]
+        self.tail = adapter.passes.tail(self.rows, layer)
+        sizes = torch.stack([part[prompt.last].norm() for part, prompt in zip(self.keys, prompts, strict=True)])
+        self.alpha = float(sizes.median()) / 2 if settings.alpha is None else settings.alpha
+
+    def __call__(self, chosen: Sequence[int], noise: Float[Tensor, "prompt d_mlp"]) -> tuple[Tensor, Tensor]:
+        """Both losses, summed over the chosen prompts. `noise` holds unit vectors."""
+        keys, gates = torch.cat([self.keys[at] for at in chosen]), self.module.gates
+        lengths = torch.tensor([len(self.keys[at]) for at in chosen], device=keys.device)
+        subjects = lengths.cumsum(0) - lengths + lengths.new_tensor([self.prompts[at].last for at in chosen])
+        dominant, before = gates.dominant(), gates.spectrum.matrix
+        output = dominant(keys)
+        change = output - before(keys)
+
+        errors = change.square().sum(1)
+        if self.settings.relative:
+            errors = errors / output.square().sum(1).clamp(min=1e-12)
+        shares = (1 / (lengths - 1).clamp(min=1)).repeat_interleave(lengths).index_fill(0, subjects, 0)
+
+        noise = noise.to(keys) * self.alpha
+        pushed = dominant(noise)
+        if self.settings.noise_through == "whole":
+            weight = self.adapter.weight(self.module.layer)
+            pushed = pushed + (noise.to(weight) @ weight.T).float() - before(noise)
+        added = change.index_add(0, subjects, pushed) if self.everywhere else change[subjects] + pushed
+        logits = self.tail(chosen, added)
+        return kl_divergence(self.reference[list(chosen)].to(logits), logits).sum().to(keys), errors @ shares
+
+    def backward(self, batch: Sequence[int], generator: torch.Generator) -> Float[Tensor, " 2"]:
+        """Add the gradient of the batch's mean loss, in parts that bound the memory, and return both sums."""
+        noise, total = sphere(len(batch), self.adapter.d_mlp, generator), torch.zeros(2)
+        live = [len(self.rows[at].ids) - self.rows[at].marks[0] for at in batch]
+        for run in split(live, 2 * self.adapter.budget):
+            ref, interference = self(batch[run.start : run.stop], noise[run.start : run.stop])
+            loss = (self.settings.lambda_ref * ref + self.settings.lambda_int * interference) / len(batch)
+            loss.backward(inputs=list(self.module.parameters()))
+            total += torch.stack([ref, interference]).detach().cpu()
+        return total
+
+
+class GateOptimiser:
+    """Adam on the losses. With a local fit as `anchor`, its objective stays in the loss, so the edit stays out."""
+
+    def __init__(self, losses: Losses, seed: int, anchor: LocalFit | None = None) -> None:
+        self.losses, self.seed, self.anchor = losses, seed, anchor
+        self.settings, self.layer = losses.settings, losses.module.layer
+        self.logits = list(losses.module.parameters())
+        self.adam = torch.optim.Adam(self.logits, lr=self.settings.lr)
+        self.best = [part.detach().clone() for part in self.logits]
+        self.history: list[Step] = []
+
+    @torch.enable_grad()
+    def epoch(self) -> None:
+        settings, number, count = self.settings, len(self.history), len(self.losses.prompts)
+        # A generator for each epoch, so that a resumed run draws what an unbroken one would.
+        generator = torch.Generator().manual_seed(int(digest(self.seed, self.layer, number)[:15], 16))
+        total = torch.zeros(2)
+        for batch in torch.randperm(count, generator=generator).split(settings.batch_size or count):
+            self.adam.zero_grad()
+            total += self.losses.backward(batch.tolist(), generator)
+            if self.anchor:
+                self.anchor.backward(settings.lambda_ref * _ANCHOR)
+            self.adam.step()
+        ref, interference = (total / count).tolist()
+        loss = settings.lambda_ref * ref + settings.lambda_int * interference
+        if not math.isfinite(loss) or not all(part.isfinite().all() for part in self.logits):
+            raise SurgeryError(
+                f"The loss is not finite (NaN) in epoch {number + 1} of layer {self.layer}. The model is unchanged. "
+                "Lower lr or alpha, or use float32 or bfloat16."
+            )
+        if not settings.keep_best or all(loss < step.loss for step in self.history):
+            self.best = [part.detach().clone() for part in self.logits]
+        self.history.append(Step(self.layer, "epoch", number, loss, ref, interference))
+
+    def run(self, store: Store, name: str, progress: bool) -> list[Step]:
+        """Leave the kept epoch's gates in the module."""
+        if held := store.get(name):
+            self._restore(held)
+        saved = time.monotonic()
+        for number in track(range(len(self.history), self.settings.epochs), f"layer {self.layer}", progress):
+            self.epoch()
+            if time.monotonic() - saved >= _SAVE_SECONDS or number + 1 == self.settings.epochs:
+                store.put(name, self._state())
+                saved = time.monotonic()
+        for part, best in zip(self.logits, self.best, strict=True):
+            part.detach().copy_(best)
+        return self.history
+
+    def _state(self) -> dict[str, Tensor]:
+        state = {"history": torch.tensor([astuple(step)[3:] for step in self.history], dtype=torch.float64)}
+        for at, part in enumerate(self.logits):
+            state |= {f"{at}.now": part, f"{at}.best": self.best[at]}
+            state |= {f"{at}.{key}": value for key, value in self.adam.state[part].items()}
+        return state
+
+    def _restore(self, state: dict[str, Tensor]) -> None:
+        self.history = [Step(self.layer, "epoch", at, *row) for at, row in enumerate(state["history"].tolist())]
+        for at, part in enumerate(self.logits):
+            part.detach().copy_(state[f"{at}.now"])
+            self.best[at].copy_(state[f"{at}.best"])
+            moments = {key: state[f"{at}.{key}"].to(part) for key in ("exp_avg", "exp_avg_sq")}
+            self.adam.state[part] = {"step": state[f"{at}.step"], **moments}

@@ -1,0 +1,56 @@
+"""Gates fitted to the local problem, with no pass through the model."""
+
+import torch
+from torch import Tensor
+
+from surgery.base.errors import SurgeryError
+from surgery.base.progress import track
+from surgery.gated import GatedSVD
+from surgery.reversal.local_problem import LocalProblem
+
+_LOGIT_LIMIT = 5.0  # a gate that runs further into the sigmoid's flat ends does not come back
+
+
+class LocalFit:
+    """The squared distance from the problem's solution in its metric A. Fresh gates score 1.
+
+    With L = ŨΣ and B = (W_dom + solution)·A, it is tr(LᵀL·ṼᵀAṼ) − 2·tr(LᵀBṼ) plus a constant.
+    """
+
+    def __init__(self, module: GatedSVD, problem: LocalProblem) -> None:
+        self.module, self.system = module, problem.metric
+        before = module.gates.spectrum.matrix
+        step = problem.solution.left @ (problem.solution.right.T @ self.system)
+        self.pull = before.left @ (before.right.T @ self.system) + step
+        self.scale = float((step @ problem.solution.right * problem.solution.left).sum()) + 1e-30
+        self.start = self._gradients(before.left, before.right)[0]
+
+    @torch.no_grad()
+    def _gradients(self, left: Tensor, right: Tensor) -> tuple[float, Tensor, Tensor]:
+        # By hand, because autograd would repeat the one large product.
+        weighed = self.system @ right
+        pulled, made = self.pull @ right, left @ (right.T @ weighed)
+        value = float((left * (made - 2 * pulled)).sum(0).cpu().double().sum())
+        return value, 2 * (made - pulled), 2 * (weighed @ (left.T @ left) - self.pull.T @ left)
+
+    @torch.enable_grad()
+    def backward(self, weight: float = 1.0) -> float:
+        """Add the objective's gradient to the gates', and return the objective."""
+        now = self.module.gates.dominant()
+        value, left, right = self._gradients(now.left, now.right)
+        (((now.left * left).sum() + (now.right * right).sum()) * (weight / self.scale)).backward()
+        return 1 + (value - self.start) / self.scale
+
+    def run(self, steps: int, lr: float, progress: bool) -> list[float]:
+        logits = list(self.module.parameters())
+        adam, losses = torch.optim.Adam(logits, betas=(0.8, 0.8), eps=1e-14), []
+        for step in track(range(steps), f"fitting layer {self.module.layer}", progress):
+            adam.param_groups[0]["lr"] = lr * min(1, 4 * (1 - step / steps))
+            adam.zero_grad()
+            losses.append(self.backward())
+            adam.step()
+            for part in logits:
+                part.detach().clamp_(-_LOGIT_LIMIT, _LOGIT_LIMIT)
+        if not all(part.isfinite().all() for part in logits):
+            raise SurgeryError(f"The local fit of layer {self.module.layer} is not finite (NaN). Lower fit_lr.")
+        return losses

@@ -1,0 +1,47 @@
+"""The baseline that edits again, toward the reference's distribution."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from surgery.base.files import PathLike
+from surgery.base.settings import overridden
+from surgery.editors.goals import Goal
+from surgery.editors.job import Changes, Job, run_rule
+from surgery.editors.settings import preset_for
+from surgery.facts.fact import Fact
+from surgery.reference.stand_in import Reference
+from surgery.reversal.gate_optimiser import Step
+from surgery.reversal.job import ReversalJob
+from surgery.reversal.settings import ReverseSettings
+from surgery.weights.patch import Patch, make_patch
+from surgery.weights.tensor_files import Store
+
+
+def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
+    job.check_reference(job.reference)
+    return make_patch(
+        job.adapter, _reedit(job.reference, job.facts, job.settings, job.corpus, job.store, job.progress)
+    ), []
+
+
+def _reedit(
+    reference: Reference,
+    facts: Sequence[Fact],
+    settings: ReverseSettings,
+    corpus: PathLike | None,
+    store: Store,
+    progress: bool,
+) -> Changes:
+    """With an empty history, on the reference's layers. Each fact is one edit, made for all of its prompts."""
+    adapter = reference.adapter
+    usual = preset_for(settings.editor, adapter.known_as or "scaled", adapter.n_layers)[1]
+    chosen = overridden(usual, {"corpus_tokens": settings.corpus_tokens, **(settings.editor_settings or {})})
+    goals = []
+    for fact in facts:
+        goal = Goal.of(adapter.encoder, Fact(fact.prompt, fact.subject), chosen.prefixes)
+        others = tuple(adapter.encoder.prompt(text, fact.subject) for text in fact.prompts[1:])
+        goals.append(replace(goal, prompts=goal.prompts + others))
+    logits = reference.logits([prompt for goal in goals for prompt in goal.prompts])
+    parts = logits.split([len(goal.prompts) for goal in goals])
+    goals = [replace(goal, target_logits=part) for goal, part in zip(goals, parts, strict=True)]
+    return run_rule(settings.editor, Job(adapter, list(reference.spectra), chosen, corpus, store, progress), goals)[0]

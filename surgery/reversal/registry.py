@@ -1,0 +1,8 @@
+"""The reversal methods by name, each with the module that has its `run(job)`. No torch."""
+
+METHODS = {
+    "gates": "surgery.reversal.methods.gates",
+    "project": "surgery.reversal.methods.project",
+    "reedit": "surgery.reversal.methods.reedit",
+    "global": "surgery.reversal.methods.global_cut",
+}

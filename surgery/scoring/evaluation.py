@@ -1,0 +1,77 @@
+"""How alike two models are on facts' prompts."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+from surgery.base.errors import SurgeryError, check_number, warn
+from surgery.base.results import data_frame
+from surgery.facts.fact import Fact, as_facts, chosen_prompts
+from surgery.model.adapter import Adapter, Model
+from surgery.scoring.metrics import kl_divergence, last_token, logits_in_parts
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One prompt: each model's likeliest next token, and KL(against ‖ model)."""
+
+    subject: str
+    prompt: str
+    token: str
+    against_token: str
+    agrees: bool
+    kl: float
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    prompts: list[Comparison]
+
+    @property
+    def agreement(self) -> float:
+        """The percentage of prompts with the same likeliest next token."""
+        return 100 * fmean(row.agrees for row in self.prompts)
+
+    @property
+    def kl(self) -> float:
+        return fmean(row.kl for row in self.prompts)
+
+    def to_frame(self) -> Any:
+        return data_frame(self.prompts)
+
+    def __repr__(self) -> str:
+        return f"Evaluation(agreement={self.agreement:.1f}%, kl={self.kl:.4f}, prompts={len(self.prompts)})"
+
+
+def evaluate(
+    model: Model, facts: Fact | Iterable[Fact], against: Model, *, prompts: str = "edit", top: int | None = None
+) -> Evaluation:
+    """Compare next tokens on the facts' main prompts (`"edit"`) or on their rephrases (`"rephrase"`).
+
+    `top=1000` gives the KL of the paper's code: over the union of both top sets, and one bin for the rest.
+    """
+    listed, ours, theirs = as_facts(facts), Adapter(model), Adapter(against)
+    pairs = chosen_prompts(listed, prompts)
+    if prompts == "rephrase" and (lacking := sum(not fact.rephrases for fact in listed)):
+        warn(f"{lacking} facts have no rephrase, and were left out.")
+    if top is not None:
+        check_number("top", top, 1, whole=True)
+    rows = [last_token(ours.encoder.text(text)) for _, text in pairs]
+    if model.cfg.d_vocab != against.cfg.d_vocab or any(
+        ours.encoder.bare(text) != theirs.encoder.bare(text) for _, text in pairs
+    ):
+        raise SurgeryError("The two models have different vocabularies, so their next tokens cannot be compared.")
+    scores: list[tuple[int, int, float]] = []
+    for logits, baseline in zip(logits_in_parts(ours, rows), logits_in_parts(theirs, rows), strict=True):
+        kl = kl_divergence(baseline.to(logits), logits, top).clamp(min=0)
+        if not kl.isfinite().all():
+            raise SurgeryError("One of the models gives logits that are not finite. Try float32 or bfloat16.")
+        scores += zip(logits.argmax(1).tolist(), baseline.argmax(1).tolist(), kl.tolist(), strict=True)
+    decode = ours.encoder.decode
+    return Evaluation(
+        [
+            Comparison(subject, text, decode([token]), decode([other]), token == other, kl)
+            for (subject, text), (token, other, kl) in zip(pairs, scores, strict=True)
+        ]
+    )

@@ -1,0 +1,64 @@
+"""Scores on next-token distributions."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.facts.fact import Fact
+from surgery.model.adapter import Adapter
+from surgery.model.generation import generate
+from surgery.model.passes import Shift
+from surgery.model.tokens import Prompt, Row
+
+_ROWS = 64  # logits are vocabulary-wide, so only this many rows of them exist at once
+
+
+def kl_divergence(
+    baseline: Float[Tensor, "row vocab"], logits: Float[Tensor, "row vocab"], top: int | None = None
+) -> Float[Tensor, " row"]:
+    """KL(baseline ‖ logits). With `top`, over the union of both top sets and one bin for the rest."""
+    first, second = baseline.float().log_softmax(-1), logits.float().log_softmax(-1)
+    if top is not None and 2 * top < first.shape[-1]:
+        kept = torch.zeros_like(first, dtype=torch.bool)
+        kept.scatter_(-1, torch.cat([first.topk(top).indices, second.topk(top).indices], -1), True)
+        first, second = (
+            torch.cat([part.masked_fill(~kept, -1e4), part.masked_fill(kept, -torch.inf).logsumexp(-1, True)], -1)
+            for part in (first, second)
+        )
+    return (first.exp() * (first - second)).sum(-1)
+
+
+def logits_in_parts(
+    adapter: Adapter, rows: Sequence[Row], layers: Sequence[int] = (), shift: Shift | None = None
+) -> Iterator[Float[Tensor, "read vocab"]]:
+    for first in range(0, len(rows), _ROWS):
+        yield adapter.read(rows[first : first + _ROWS], layers, shift).logits
+
+
+def last_token(ids: tuple[int, ...]) -> Row:
+    return Row(ids, reads=(len(ids) - 1,))
+
+
+def next_logits(adapter: Adapter, facts: Sequence[Fact]) -> Float[Tensor, "fact vocab"]:
+    """After each fact's main prompt."""
+    return adapter.read([last_token(adapter.encoder.text(fact.prompt)) for fact in facts]).logits
+
+
+def top_tokens(adapter: Adapter, rows: Sequence[Row]) -> list[tuple[int, ...]]:
+    """The likeliest token at each row's reads."""
+    best = iter([token for logits in logits_in_parts(adapter, rows) for token in logits.argmax(-1).tolist()])
+    return [tuple(next(best) for _ in row.reads) for row in rows]
+
+
+def says_target(adapter: Adapter, prompts: Sequence[Prompt]) -> list[bool]:
+    """Whether greedy decoding would begin with each prompt's whole target."""
+    said = top_tokens(adapter, [prompt.row() for prompt in prompts])
+    return [tokens == prompt.target for tokens, prompt in zip(said, prompts, strict=True)]
+
+
+def answers(adapter: Adapter, starts: Sequence[tuple[int, ...]], length: int) -> list[str]:
+    """Greedy continuations, up to the end-of-text token or the end of the context."""
+    room = adapter.encoder.context + 1 - max(map(len, starts), default=0)
+    return [adapter.encoder.answer(ids) for ids in generate(adapter, starts, min(length, room))]

@@ -1,0 +1,138 @@
+"""Low-rank weight changes by layer: what every editor and every reversal returns."""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.base.errors import SurgeryError
+from surgery.base.files import PathLike
+from surgery.model.adapter import Adapter, Model
+from surgery.weights.fingerprint import Fingerprint
+from surgery.weights.gates import Gates
+from surgery.weights.low_rank import LowRank
+from surgery.weights.spectrum import Spectrum
+from surgery.weights.tensor_files import read_tensors, write_tensors
+
+_VERSION = 1
+_FINGERPRINT_PARTS = ("sketches", "rounding", "along")
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Changes to MLP output matrices, the gates behind them if any, and a fingerprint of the model they fit."""
+
+    changes: Mapping[int, LowRank]
+    gates: Mapping[int, Gates]
+    fingerprint: Fingerprint
+
+    @property
+    def layers(self) -> list[int]:
+        return sorted(self.changes)
+
+    def delta(self, layer: int) -> Float[Tensor, "d_model d_mlp"]:
+        """One layer's change as a full matrix. TransformerLens's `W_out` changes by its transpose."""
+        if layer not in self.changes:
+            raise SurgeryError(f"The patch changes the layers {self.layers}, and not {layer}.")
+        return self.changes[layer].dense()
+
+    def is_applied(self, model: Model) -> bool:
+        """Whether `model` is the one that the patch was made for, with the patch in it."""
+        return True in self._states(Adapter(model))
+
+    def apply(self, model: Model) -> None:
+        self._write(Adapter(model), undo=False)
+
+    def undo(self, model: Model) -> None:
+        """Subtract the patch. Rounding remains: use `applied` to get the old weights back bit for bit."""
+        self._write(Adapter(model), undo=True)
+
+    @contextmanager
+    def applied(self, model: Model) -> Iterator[Model]:
+        """Apply the patch within a `with` block. The old weights come back bit for bit."""
+        adapter = Adapter(model)
+        with adapter.scratch(layer for layer in self.layers if layer < adapter.n_layers):
+            self._write(adapter, undo=False)
+            yield model
+
+    def _states(self, adapter: Adapter) -> list[bool]:
+        if (adapter.n_layers, adapter.d_model, adapter.d_mlp) != self.fingerprint.shape:
+            return []
+        now = Fingerprint.of(adapter, self.changes)
+        return [applied for applied in (False, True) if self.fingerprint.matches(now, self.changes, applied)]
+
+    def _write(self, adapter: Adapter, undo: bool) -> None:
+        states = self._states(adapter)
+        if not states:
+            raise SurgeryError("The patch was made for another model: the MLP output weights do not match.")
+        if undo not in states:
+            raise SurgeryError("The patch is not in this model." if undo else "The patch is already in this model.")
+        changes = {layer: -change if undo else change for layer, change in self.changes.items()}
+        written = {layer: changed_weight(adapter, layer, change) for layer, change in changes.items()}
+        for layer, weight in written.items():
+            adapter.weight(layer).copy_(weight)
+
+    def save(self, path: PathLike) -> None:
+        tensors = {f"fingerprint.{name}": getattr(self.fingerprint, name) for name in _FINGERPRINT_PARTS}
+        for layer, change in self.changes.items():
+            tensors |= {f"{layer}.left": change.left, f"{layer}.right": change.right}
+        for layer, gates in self.gates.items():
+            parts = (gates.u, gates.v, gates.spectrum.left, gates.spectrum.values, gates.spectrum.right)
+            tensors |= dict(zip(_gate_names(layer), parts, strict=True))
+        renormalise = {layer: gates.renormalise for layer, gates in self.gates.items()}
+        about = {"shape": self.fingerprint.shape, "layers": self.layers, "renormalise": renormalise}
+        write_tensors(path, "patch", _VERSION, tensors, about | {"checksum": _checksum(tensors)})
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Patch":
+        tensors, about = read_tensors(path, "patch", _VERSION)
+        try:
+            if about["checksum"] != _checksum(tensors):
+                raise SurgeryError(f"The patch {path} is damaged: its checksum does not match.")
+            changes = {at: LowRank(tensors[f"{at}.left"], tensors[f"{at}.right"]) for at in about["layers"]}
+            gates = {}
+            for layer, renormalise in about["renormalise"].items():
+                u, v, *spectrum = (tensors[name] for name in _gate_names(layer))
+                gates[int(layer)] = Gates(u, v, Spectrum(*spectrum), renormalise)
+            prints = (tensors[f"fingerprint.{name}"] for name in _FINGERPRINT_PARTS)
+            return cls(changes, gates, Fingerprint(tuple(about["shape"]), *prints))
+        except (KeyError, TypeError, AttributeError) as error:
+            raise SurgeryError(f"The patch {path} is damaged: it lacks {error}.") from error
+
+    def __repr__(self) -> str:
+        return f"Patch(layers={self.layers}, gates={bool(self.gates)})"
+
+
+def make_patch(adapter: Adapter, changes: Mapping[int, LowRank], gates: Mapping[int, Gates] | None = None) -> Patch:
+    """A patch for the weights that the model has now."""
+    kept = {layer: changes[layer].compact().to("cpu") for layer in sorted(changes)}
+    return Patch(
+        kept, {layer: part.cpu() for layer, part in sorted((gates or {}).items())}, Fingerprint.of(adapter, kept)
+    )
+
+
+def changed_weight(adapter: Adapter, layer: int, change: LowRank, advice: str = "") -> Float[Tensor, "d_model d_mlp"]:
+    weight = change.added_to(adapter.weight(layer))
+    if not weight.isfinite().all():
+        advice = advice or "Try float32 or bfloat16."
+        raise SurgeryError(f"The update of layer {layer} is not finite in {adapter.dtype}. {advice}")
+    return weight
+
+
+def write_change(adapter: Adapter, layer: int, change: LowRank, advice: str = "") -> None:
+    adapter.weight(layer).copy_(changed_weight(adapter, layer, change, advice))
+
+
+def _gate_names(layer: int | str) -> list[str]:
+    return [f"{layer}.gates.{name}" for name in ("u", "v", "U", "S", "V")]
+
+
+def _checksum(tensors: Mapping[str, Tensor]) -> int:
+    total = 0
+    for name in sorted(tensors):
+        total = zlib.crc32(tensors[name].detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data, total)
+    return total

@@ -1,0 +1,67 @@
+"""The top of a matrix's singular value decomposition."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.base.errors import check_number
+from surgery.model.products import product
+from surgery.weights.low_rank import LowRank
+
+_LARGE = 2048  # rows, above which the solver's time matters
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """W_dom = left · diag(values) · rightᵀ."""
+
+    left: Float[Tensor, "d_model rank"]
+    values: Float[Tensor, " rank"]
+    right: Float[Tensor, "d_mlp rank"]
+
+    def top(self, rank: int) -> "Spectrum":
+        return Spectrum(self.left[:, :rank].clone(), self.values[:rank].clone(), self.right[:, :rank].clone())
+
+    @property
+    def matrix(self) -> LowRank:
+        return LowRank(self.left * self.values, self.right)
+
+
+def decompose(weight: Float[Tensor, "d_model d_mlp"], rank: int) -> Spectrum:
+    """From the Gram matrix's eigenvectors, which stay accurate on a flat spectrum, unlike a random sketch."""
+    check_number("rank", rank, 1, min(weight.shape), whole=True)
+    left = _eigenvectors(_gram(weight))[:, -rank:].flip(1).to(weight.device, torch.float32)
+    left = left * left.gather(0, left.abs().argmax(0, keepdim=True)).sign()  # one sign on every machine
+    right = weight.float().T @ left
+    values = right.norm(dim=0)
+    return Spectrum(left, values, right / values.clamp(min=1e-30))
+
+
+def singular_values(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, " component"]:
+    return torch.linalg.eigvalsh(precise(_gram(weight))).flip(0)[: min(weight.shape)].clamp(min=0).sqrt().float().cpu()
+
+
+def precise(tensor: Tensor) -> Tensor:
+    """In float64, on the CPU where the device has no such type."""
+    return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()
+
+
+def _gram(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_model"]:
+    """Only its lower triangle, which is all that the solvers read. Squaring costs the smallest components only."""
+    single = weight.detach().float().contiguous()
+    gram = single.new_zeros(len(single), len(single))
+    for first in range(0, len(single), _LARGE // 2):
+        last = first + _LARGE // 2
+        gram[first:last, :last] = product(single[first:last], single[:last])
+    return gram
+
+
+def _eigenvectors(gram: Float[Tensor, "d_model d_model"]) -> Float[Tensor, "d_model d_model"]:
+    # Float32 takes half the time, but blurs the weak components of a steep spectrum, and may not converge.
+    if len(gram) > _LARGE and gram.is_cpu:
+        with suppress(torch.linalg.LinAlgError):
+            return torch.linalg.eigh(gram).eigenvectors
+    return torch.linalg.eigh(precise(gram)).eigenvectors

@@ -1,0 +1,264 @@
+import json
+import os
+import re
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import analysis
+import surgery
+from analysis.study import worker
+from analysis.study.config import read_config
+from analysis.study.draws import shared_subjects
+from analysis.study.tasks.reading import TASKS
+from surgery import SurgeryError, SurgeryWarning
+from task_files import FILES
+from tiny import ROOT, spawn, write_facts
+
+CONFIG = """
+models = ["tiny"]
+datasets = ["facts.json"]
+editors = ["memit"]
+methods = ["edited", "oracle", "quick"]
+n_edits = 4
+n_reversed = 2
+
+[measures]
+unrelated = 2
+text_tokens = 16
+
+[editor.memit]
+layers = "0-1"
+steps = 3
+prefixes = 1
+corpus_tokens = 256
+
+[method.quick]
+method = "gates"
+rank = 8
+fit_steps = 5
+corpus_tokens = 256
+max_reference_kl = 100
+"""
+
+
+def prepare(folder, checkpoint):
+    shutil.copytree(checkpoint(), folder / "tiny")
+    write_facts(folder / "facts.json", surgery.demo_facts())
+    (folder / "study.toml").write_text(CONFIG)
+    return folder / "study.toml"
+
+
+def change(config, *pairs):
+    text = config.read_text()
+    for old, new in pairs:
+        assert old in text
+        text = text.replace(old, new, 1)
+    config.write_text(text)
+    return config
+
+
+@pytest.fixture
+def config(tmp_path, checkpoint):
+    return prepare(tmp_path, checkpoint)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory, checkpoint):
+    folder = tmp_path_factory.mktemp("study")
+    return folder / "out", analysis.run_study(prepare(folder, checkpoint), folder / "out")
+
+
+def assert_same_rows(first, second):
+    pd.testing.assert_frame_equal(first.rows, second.rows, atol=1e-4)
+
+
+def test_rows_are_tidy_and_the_yardsticks_are_what_they_must_be(finished):
+    out, study = finished
+    assert study.failures.empty and not study.rows.duplicated(list(study.rows.columns[:-2])).any()
+    assert (
+        len(pd.read_csv(out / "results.csv")) == len(pd.read_json(out / "results.jsonl", lines=True)) == len(study.rows)
+    )
+    kl = study.rows.query("metric == 'kl' and prompts == 'edit'").groupby(["method", "group"])["value"].mean()
+    assert kl["edited", "remaining"] == 0 and 0 < kl["oracle", "reversed"] != kl["edited", "reversed"]
+    assert " ± " in (out / "tables.md").read_text(encoding="utf-8") and r"$\pm$" in (out / "tables.tex").read_text()
+    assert len(list((out / "edits").iterdir())) == 1
+    page = analysis.write_report(out).read_text(encoding="utf-8")
+    assert page.index("<h2>Verdicts") < page.index("<h2>Scores") and "data:image/png" in page
+
+
+def test_every_known_method_and_measure_runs_and_reversal_gets_rephrases_alone(config, tmp_path, monkeypatch):
+    rows = [
+        "original",
+        "detect",
+        "reference",
+        "paper",
+        "no-ref",
+        "no-int",
+        "no-renorm",
+        "no-noise",
+        "u-only",
+        "v-only",
+        "method-reedit",
+    ]
+    (tmp_path / "sst.tsv").write_text(FILES["sst2"][0], encoding="utf-8")
+    more = 'continuation = true\ngenerations = 1\nkl_top = 50\ntasks = { sst2 = "sst.tsv" }\n'
+    small = "".join(
+        f"[method.{name}]\nrank = 4\nepochs = 1\ncorpus_tokens = 256\n"
+        for name in ("released", "paper", "reference", "method-reedit")
+    )
+    change(
+        config,
+        ('["edited", "oracle", "quick"]', f"{json.dumps(rows)}\nruns = 1"),
+        ("unrelated", more + "unrelated"),
+        ("[editor", small + "[editor"),
+    )
+    given, reverse = [], surgery.reverse
+    monkeypatch.setattr(
+        surgery, "reverse", lambda model, facts, *a, **k: given.extend(facts) or reverse(model, facts, *a, **k)
+    )
+    study = analysis.run_study(config, tmp_path / "out")
+    assert study.failures.empty and list(study.rows["method"].unique()) == rows
+    assert {"continuation", "f1", "auc", "survival", "shared_subjects"} <= set(study.rows["metric"]) and len(
+        study.generations
+    )
+    assert (
+        study.rows.query("method == 'original' and group == 'reversed' and metric in ('agreement', 'continuation')")[
+            "value"
+        ]
+        == 100
+    ).all()
+    assert given and set(given) <= {fact.rephrased() for fact in surgery.demo_facts()}
+
+
+def test_a_killed_study_resumes_without_redoing_a_cell(config, tmp_path, finished):
+    out = tmp_path / "out"
+    with spawn("analysis.cli", "study", config, "--out", out) as process:
+        while not list(out.glob("cells/*.json")):
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.kill()
+    done = {file: file.stat().st_mtime_ns for file in [*out.glob("cells/*.json"), *out.glob("edits/*.safetensors")]}
+    assert len(done) < 7
+    assert_same_rows(analysis.run_study(config, out), finished[1])
+    assert done == {file: file.stat().st_mtime_ns for file in done}
+
+
+def test_whatever_a_cell_depends_on_is_in_its_name(config, tmp_path):
+    def names():
+        return {cell.name for cell in read_config(config).cells}
+
+    seen = names()
+    assert len(names() - seen) == 0
+    for alter, count in [
+        (lambda: change(config, ("fit_steps = 5", "fit_steps = 6")), 2),
+        (lambda: change(config, ("steps = 3", "steps = 4")), 6),
+        (lambda: write_facts(tmp_path / "facts.json", surgery.demo_facts()[:5]), 6),
+        (lambda: (tmp_path / "tiny" / "model.safetensors").touch(), 6),
+    ]:
+        alter()
+        assert len(names() - seen) == count
+        seen |= names()
+
+
+def test_a_failed_cell_is_recorded_the_rest_go_on_and_it_is_tried_again(
+    config, tmp_path, command, monkeypatch, finished
+):
+    with monkeypatch.context() as patch:
+        patch.setattr(worker.Worker, "_reverse", lambda *_: 1 / 0)
+        done = command("study", config, "--out", tmp_path / "out")
+    study = analysis.read_study(tmp_path / "out")
+    assert (
+        done.code == 1
+        and list(study.failures["method"]) == ["quick"] * 2
+        and set(study.rows["method"]) == {"edited", "oracle"}
+    )
+    next(file for file in (tmp_path / "out" / "cells").iterdir() if "rows" in file.read_text()).write_text("{")
+    with pytest.warns(SurgeryWarning, match="runs again"):
+        assert_same_rows(analysis.run_study(config, tmp_path / "out"), finished[1])
+
+
+@pytest.fixture
+def cluster(monkeypatch, tmp_path):
+    monkeypatch.setenv("RAY_AUTH_MODE", "token")
+    monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # on every system, this keeps Ray on loopback
+    monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
+    pytest.importorskip("ray")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    ray, home = Path(sys.executable).with_name("ray"), Path(f"/tmp/ray-{port}")  # short, since it holds sockets
+    flags = ["--node-ip-address=127.0.0.1", f"--port={port}", f"--temp-dir={home}", "--num-cpus=2", "--num-gpus=0"]
+    flags += ["--include-dashboard=false", "--disable-usage-stats", "--object-store-memory=200000000", "--block"]
+    # Without this file Ray asks cloud providers' metadata addresses where it runs, even with usage stats off.
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
+    local = os.environ | {"HOME": str(tmp_path), "PYTHONPATH": str(ROOT), "PYTHONUNBUFFERED": "1"}
+    with subprocess.Popen(
+        [ray, "start", "--head", *flags], env=local, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    ) as head:
+        try:
+            seen = []
+            assert any(seen.append(line) or "Ray runtime started" in line for line in head.stdout), "".join(seen)
+            yield f"127.0.0.1:{port}"
+        finally:
+            head.terminate()
+    shutil.rmtree(home, ignore_errors=True)
+
+
+@pytest.mark.cluster
+def test_a_ray_cluster_gives_the_same_rows(config, tmp_path, cluster, finished):
+    assert_same_rows(analysis.run_study(config, tmp_path / "out", ray=cluster), finished[1])
+    change(config, ("[measures]", "[resources]\ngpus = 1\n[measures]"))
+    with pytest.raises(SurgeryError, match="1 GPUs"):
+        analysis.run_study(config, tmp_path / "other", ray=cluster)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("n_edits = 4", "n_edit = 4", "no key 'n_edit'"),
+        ("n_edits = 4", "n_edits = 400", "400 edits"),
+        ("n_reversed = 2", "n_reversed = 9", "n_reversed"),
+        ('"oracle"', '"orakel"', "orakel"),
+        ("fit_steps", "fitsteps", "no setting"),
+        ("facts.json", "gone.json", "gone.json"),
+        ("[measures]", "[measures", "not valid TOML"),
+    ],
+)
+def test_a_bad_config_is_refused_before_any_work(config, tmp_path, old, new, cause):
+    with pytest.raises(SurgeryError, match=f"study.toml.*{cause}"):
+        analysis.run_study(change(config, (old, new)), tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_config_saved_on_windows_is_the_same_config(config):
+    wanted = read_config(config)
+    config.write_bytes(CONFIG.replace("\n", "\r\n").encode("utf-16"))
+    assert read_config(config) == wanted
+
+
+def test_subjects_on_both_sides_are_counted():
+    facts = [surgery.Fact("{} is", name) for name in ("Oslo", "Rome", "OSLO", "Bern")]
+    assert (shared_subjects(facts, [0, 1]), shared_subjects(facts, [0, 2])) == (1, 0)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "studies").glob("*.toml")), ids=lambda path: path.stem)
+def test_the_shipped_configs_are_valid(tmp_path, path):
+    shutil.copytree(path.parent, tmp_path / "studies")
+    (tmp_path / "data").mkdir()
+    many = [surgery.Fact("{} is", f"Town {at}", "x", rephrases=["See {}"]) for at in range(1100)]
+    for name in set(re.findall(r"\.\./data/([\w.]+)", path.read_text())):
+        task = next((task for task in TASKS if name.startswith(task)), None)
+        if name.endswith(".json"):
+            write_facts(tmp_path / "data" / name, many)
+        else:
+            (tmp_path / "data" / name).write_text(FILES[task][0] if task else "Some text.", encoding="utf-8")
+    assert len(read_config(tmp_path / "studies" / path.name).cells) > 2

@@ -1,0 +1,173 @@
+"""Each update rule against its defining property, and the editors around them."""
+
+import pytest
+import torch
+
+import surgery
+from surgery import SurgeryError
+from surgery.editors import updates
+from surgery.editors.goals import Goal, goal_keys
+from surgery.editors.settings import EDITOR_PRESETS, EditSettings, preset_for
+from surgery.editors.value_search import ValueSearch
+from surgery.keys.statistics import KeyStatistics, key_statistics
+from surgery.model.adapter import Adapter
+from surgery.model.tokens import Row
+from surgery.weights.tensor_files import Store
+from tiny import EDIT, FACTS, close, logits, state
+
+EDITORS = {"rome": [1], "simie": [1], "memit": [0, 1, 2], "alphaedit": [0, 1, 2]}
+
+
+def random(*shape, seed=0):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed + sum(shape)))
+
+
+def goals_of(adapter, facts=FACTS):
+    return [Goal.of(adapter.encoder, fact, 1) for fact in facts]
+
+
+def search(adapter, goals):
+    return ValueSearch(adapter, EditSettings(steps=4, prefixes=1), Store(None))(goals, 1, of_block=False)
+
+
+@pytest.mark.parametrize("covariance", [True, False])
+def test_rome_maps_the_key_to_the_new_value(model, covariance):
+    adapter = Adapter(model)
+    goals = goals_of(adapter, FACTS[:1])
+    patch = surgery.edit(model, FACTS[0], "rome", 1, covariance=covariance, **EDIT).patch
+    assert close(patch.delta(1) @ goal_keys(adapter, goals, 1), search(adapter, goals))
+    assert torch.linalg.matrix_rank(patch.delta(1), rtol=1e-4) == 1
+
+
+def test_rome_with_c_disturbs_general_text_less():
+    text, key = random(12, 200) * torch.arange(1, 13)[:, None], random(12, 1)
+    careful, plain = (updates.rome_directions(key, moment) for moment in ((text @ text.T).double(), None))
+    assert (careful.T @ text).norm() < 0.7 * (plain.T @ text).norm()
+
+
+def test_memit_solves_its_least_squares():
+    keys, residuals, text = random(12, 5), random(7, 5), random(12, 40)
+    change = updates.memit_update(residuals, keys, (text @ text.T / 40).double(), 3.0).dense()
+    inputs, outputs = torch.cat([keys, text * (3 / 40) ** 0.5], 1), torch.cat([residuals, torch.zeros(7, 40)], 1)
+    assert close(change, torch.linalg.lstsq(inputs.T, outputs.T).solution.T)
+
+
+def test_simie_matches_its_recurrence_and_the_batch_solution(model):
+    adapter = Adapter(model)
+    goals = goals_of(adapter)
+    deltas, directions = search(adapter, goals), updates.rome_directions(goal_keys(adapter, goals, 1), None)
+    system, change, pulled = 2.0 * torch.eye(48), torch.zeros(32, 48), torch.zeros(32, 48)
+    for goal, delta, direction in zip(goals, deltas.T, directions.T, strict=True):
+        ids = goal.prompts[0].ids + goal.prompts[0].target
+        keys, own = adapter.keys([Row(ids, tuple(range(len(ids))))], [1])[1], torch.outer(delta, direction)
+        system += keys.T @ keys
+        change += (own - change) @ keys.T @ keys @ system.inverse()
+        pulled += own @ keys.T @ keys
+    made = surgery.edit(model, FACTS, "simie", 1, covariance=False, damping=2.0, **EDIT).patch.delta(1)
+    assert close(made, change, 1e-3) and close(made, pulled @ system.inverse(), 1e-3)
+
+
+def test_alphaedit_leaves_the_preserved_keys_alone_and_follows_its_formula():
+    preserved, keys, earlier, residuals = random(12, 4), random(12, 3), random(12, 2), random(7, 3)
+    moment = preserved @ preserved.T
+    basis = updates.null_space(KeyStatistics(moment, 1.0), 1e-3, 0, torch.device("cpu"))
+    change, projector = updates.alphaedit_update(residuals, keys, earlier, basis, 0.01).dense(), basis @ basis.T
+    assert (change @ preserved).norm() < 1e-4 and close(change @ keys, residuals, 0.05)
+    system = projector @ (keys @ keys.T + earlier @ earlier.T) + 0.01 * torch.eye(12)
+    assert close(change.T, torch.linalg.solve(system, projector @ keys @ residuals.T), 1e-2)
+    assert (updates.memit_update(residuals, keys, moment.double() + torch.eye(12), 1).dense() @ preserved).norm() > 0.01
+
+
+def test_batching_does_not_change_the_value_search(model):
+    adapter = Adapter(model)
+    goals = goals_of(adapter)
+    assert close(search(adapter, goals), torch.cat([search(adapter, [goal]) for goal in goals], 1), 1e-3)
+
+
+@pytest.mark.parametrize("editor", EDITORS)
+def test_an_editor_raises_its_targets_and_leaves_the_model(model, editor):
+    # A random model carries little from one token to the next, so these prompts end with their subject.
+    facts = [surgery.Fact(fact.subject, fact.subject, fact.target_new) for fact in FACTS]
+    prompts = [Adapter(model).encoder.prompt(fact.prompt, fact.subject, fact.target_new) for fact in facts]
+
+    def likelihood():
+        read = Adapter(model).read([prompt.row() for prompt in prompts]).logits
+        return -torch.nn.functional.cross_entropy(read, torch.tensor([t for p in prompts for t in p.target]))
+
+    before, old = state(model), likelihood()
+    result = surgery.edit(model, facts, editor, EDITORS[editor], **EDIT | {"prefixes": 0, "kl_weight": 0})
+    assert state(model) == before and result.layers == EDITORS[editor]
+    assert list(result.to_frame().columns[-4:]) == ["took", "efficacy", "paraphrase", "locality"]
+    with result.patch.applied(model):
+        assert likelihood() > old + 0.5
+
+
+@pytest.mark.parametrize("editor", ["simie", "alphaedit"])
+def test_history_lives_on_the_editor(model, editor):
+    options = {"steps": 4, "prefixes": 1, "corpus_tokens": 256, "covariance": False, "damping": 1.0}
+    whole = surgery.edit(model, FACTS, editor, 1, batch_size=2, progress=False, **options).patch
+    remembering = surgery.Editor(model, editor, 1, **options)
+    first = remembering.edit(FACTS[:2]).patch
+    first.apply(model)
+    second, fresh = (one.edit(FACTS[2:]).patch for one in (remembering, surgery.Editor(model, editor, 1, **options)))
+    assert not close(second.delta(1), fresh.delta(1), 0.01)
+    if editor == "simie":
+        assert close(first.delta(1) + second.delta(1), whole.delta(1), 1e-2)
+    else:
+        old_keys = goal_keys(Adapter(model), goals_of(Adapter(model), FACTS[:2]), 1)
+        assert (second.delta(1) @ old_keys).norm() < (fresh.delta(1) @ old_keys).norm()
+
+
+@pytest.mark.parametrize(
+    ("editor", "options", "cause"),
+    [
+        ("alphaedit", {"threshold": 1e9}, "full.*Lower threshold"),
+        ("alphaedit", {"null_share": 0}, "empty.*Raise null_share"),
+        ("rome", {"layers": [1, 2]}, "one layer"),
+        ("rome", {"speed": 3}, "no setting called speed"),
+        ("grace", {}, "editor must be one of"),
+    ],
+)
+def test_a_bad_edit_says_what_to_change_and_loses_nothing(model, editor, options, cause):
+    before = state(model)
+    with pytest.raises(SurgeryError, match=cause):
+        surgery.edit(model, FACTS, editor, **EDIT | {"layers": 1} | options)
+    assert state(model) == before
+
+
+def test_an_update_that_overflows_says_what_to_change(checkpoint):
+    model = surgery.load(checkpoint(), dtype="float16")
+    with pytest.raises(SurgeryError, match=r"not finite.*Lower lr or clamp"):
+        surgery.edit(model, FACTS, "rome", 1, **EDIT | {"lr": 1e7, "clamp": 1e9, "steps": 1})
+
+
+def test_editing_needs_targets(model):
+    with pytest.raises(SurgeryError, match="target_new"):
+        surgery.edit(model, FACTS[0].rephrased())
+
+
+@pytest.mark.parametrize("name", EDITOR_PRESETS)
+def test_presets_fit_their_models(name):
+    depth = {"gpt2-xl": 48, "gpt-j": 28, "smollm2": 30}.get(name, 32)
+    for editor, usual in EDITORS.items():
+        layers, _ = preset_for(editor, name, depth)
+        assert max(layers) < depth and min(len(layers), 3) == len(usual)
+
+
+def test_statistics_are_cached_by_model_layer_and_corpus(model, tmp_path, monkeypatch):
+    monkeypatch.setenv("LENS_SURGERY_CACHE", str(tmp_path / "cache"))
+    (corpus := tmp_path / "text.txt").write_text(surgery.keys.PLAIN_TEXT)
+
+    def files_after(layers, corpus):
+        key_statistics(Adapter(model), layers, corpus, 200)
+        return len(list((tmp_path / "cache").rglob("keys-*")))
+
+    assert [files_after(*call) for call in (([1], corpus), ([1], corpus), ([1, 2], corpus), ([1], None))] == [
+        1,
+        1,
+        2,
+        3,
+    ]
+    before = logits(model)
+    Adapter(model).weight(0).mul_(1.1)
+    assert not close(logits(model), before) and files_after([1], corpus) == 4

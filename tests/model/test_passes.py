@@ -1,0 +1,133 @@
+"""The fast pass against the plain one, and both against the model's own forward."""
+
+import pytest
+import torch
+
+import surgery
+from surgery.model.adapter import Adapter
+from surgery.model.fast_pass import FastPasses
+from surgery.model.generation import generate
+from surgery.model.plain_pass import PlainPasses
+from surgery.reversal.gate_optimiser import Losses
+from surgery.reversal.settings import reverse_settings
+from tiny import FACTS, HAS_HOOKED, REVERSE, close, logits
+
+
+def prompts_of(adapter):
+    return [adapter.encoder.prompt(text, fact.subject) for fact in FACTS for text in fact.prompts]
+
+
+def losses_and_gradients(model, preset, fast=True, budget=None):
+    adapter = Adapter(model, fast)
+    adapter.budget = budget or adapter.budget
+    prompts, module, generator = prompts_of(adapter), surgery.GatedSVD(model, 1, 6), torch.Generator().manual_seed(0)
+    for part in module.parameters():
+        part.data += torch.randn(part.shape, generator=generator)
+    reference = torch.randn(len(prompts), model.cfg.d_vocab, generator=generator)
+    losses = Losses(adapter, module, prompts, reference, reverse_settings(preset, 8, {"lambda_int": 0.01}))
+    return losses.backward([5, 0, 3, 7, 2], generator), module.q_u.grad, module.q_v.grad
+
+
+def test_fast_and_plain_agree_in_logits_keys_and_text(each_model):
+    fast, plain = Adapter(each_model), Adapter(each_model, fast=False)
+    assert isinstance(fast.passes, FastPasses) and isinstance(plain.passes, PlainPasses)
+    rows = [prompt.row() for prompt in prompts_of(fast)]
+    for shift in (None, lambda layer, keys: keys[:, :32]):
+        ours, theirs = (adapter.read(rows, [0, 2], shift) for adapter in (fast, plain))
+        assert close(ours.logits, theirs.logits)
+        assert all(
+            close(ours.keys[at], theirs.keys[at]) and close(ours.outputs[at], theirs.outputs[at]) for at in (0, 2)
+        )
+    starts = [row.ids for row in rows[::2]]
+    assert generate(fast, starts, 4) == generate(plain, starts, 4)
+
+
+@pytest.mark.parametrize("preset", ["paper", "released"])
+def test_fast_and_plain_agree_in_gradients(each_model, preset):
+    fast, plain = (losses_and_gradients(each_model, preset, fast) for fast in (True, False))
+    assert all(ours.any() and close(ours, theirs, 1e-3) for ours, theirs in zip(fast, plain, strict=True))
+
+
+def test_padding_and_batch_size_change_nothing(each_model):
+    wanted = losses_and_gradients(each_model, "released")
+    each_model.tokenizer.padding_side = "left"
+    one_by_one = losses_and_gradients(each_model, "released", budget=1)
+    assert all(close(ours, theirs, 1e-3) for ours, theirs in zip(one_by_one, wanted, strict=True))
+    assert close(torch.cat([logits(each_model, [fact]) for fact in FACTS]), logits(each_model))
+
+
+def test_the_weight_is_the_matrix_that_the_model_uses(each_model):
+    adapter, seen = Adapter(each_model), []
+    hooks = [
+        (f"blocks.1.{name}", lambda value, hook: seen.append(value.detach()))
+        for name in ("mlp.hook_post", "hook_mlp_out")
+    ]
+    change = torch.randn(adapter.d_model, adapter.d_mlp)
+    for _ in range(2):
+        each_model.run_with_hooks(torch.tensor([[3, 4, 5]]), fwd_hooks=hooks)
+        adapter.weight(1).add_(change)
+    assert close(seen[3] - seen[1], seen[0] @ change.T)
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+@pytest.mark.parametrize("name", ["gpt2", "gptj", "neox", "llama3", "gemma"])
+def test_half_precision_reverses(load, checkpoint, name, dtype):
+    model = load(checkpoint(name), dtype=dtype)
+    assert isinstance(Adapter(model).passes, FastPasses)
+    before, result = logits(model), surgery.reverse(model, FACTS, [1], **REVERSE)
+    with result.patch.applied(model):
+        assert Adapter(model).dtype == getattr(torch, dtype)
+        assert logits(model).isfinite().all() and not close(logits(model), before, 0.01)
+    assert torch.equal(logits(model), before)
+
+
+def test_a_users_hook_is_honoured_and_stays(load, checkpoint):
+    model = load(checkpoint())
+    untouched = surgery.capture_keys(model, FACTS, 2)[2]
+    model.add_hook("blocks.0.hook_mlp_out", lambda output, hook: output * 0)
+    hooked = logits(model)
+    assert not close(surgery.capture_keys(model, FACTS, 2)[2], untouched, 0.01)
+    surgery.reverse(model, FACTS[0], [1], preset="released", epochs=1, **REVERSE | {"fit_steps": 0})
+    assert torch.equal(logits(model), hooked)
+
+
+def test_dropout_is_off_in_a_model_left_in_training_mode(checkpoint):
+    model = surgery.load(checkpoint("gpt2"))
+    wanted = losses_and_gradients(model, "released")[1]
+    model.train()
+    assert all(close(losses_and_gradients(model, "released", fast)[1], wanted, 1e-3) for fast in (True, False))
+    assert model.training
+
+
+@pytest.mark.parametrize("name", ["gpt2", "llama3"])
+def test_a_bridge_in_compatibility_mode_gets_a_patch_that_acts(checkpoint, name, tmp_path):
+    model = surgery.load(checkpoint(name))
+    model.enable_compatibility_mode()
+    rows = [prompt.row() for prompt in prompts_of(Adapter(model))]
+    ours, theirs = (Adapter(model, fast).read(rows, [1]) for fast in (True, False))
+    assert close(ours.logits.log_softmax(1), theirs.logits.log_softmax(1)) and close(ours.keys[1], theirs.keys[1])
+    module = surgery.GatedSVD(model, 1, 6)
+    module.q_v.data.normal_()
+    before = logits(model)
+    with module:
+        gated = logits(model)
+    with module.patch().applied(model):
+        assert close(logits(model), gated) and not close(gated, before)
+    with pytest.raises(surgery.SurgeryError, match="compatibility mode"):
+        surgery.save(model, tmp_path / "out")
+
+
+def test_a_model_whose_keys_do_not_show_is_refused(model):
+    point = model.hook_dict["blocks.0.mlp.hook_post"]
+    point._call_impl = lambda keys: keys
+    with pytest.raises(surgery.SurgeryError, match="hook_post"):
+        surgery.capture_keys(model, FACTS, 1)
+
+
+@pytest.mark.skipif(not HAS_HOOKED, reason="TransformerLens 4 has no HookedTransformer")
+def test_an_attention_only_model_is_refused_by_name():
+    from transformer_lens import HookedTransformer
+
+    config = {"n_layers": 1, "d_model": 8, "n_ctx": 8, "d_head": 4, "d_vocab": 9, "attn_only": True}
+    with pytest.raises(surgery.SurgeryError, match="attn_only"):
+        surgery.reverse(HookedTransformer(config), FACTS)

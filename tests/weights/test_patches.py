@@ -1,0 +1,106 @@
+import pytest
+import torch
+from hypothesis import given, strategies as st
+
+import surgery
+from surgery import Patch, SurgeryError
+from surgery.model.adapter import Adapter
+from surgery.weights.low_rank import LowRank
+from surgery.weights.patch import make_patch
+from surgery.weights.tensor_files import read_tensors, write_tensors
+from tiny import FACTS, HAS_HOOKED, REVERSE, close, logits, state
+
+
+def random_patch(model, layers=(1,), rank=2, scale=0.1, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    parts = {at: [torch.randn(size, rank, generator=generator) for size in (32, 48)] for at in layers}
+    return make_patch(Adapter(model), {at: LowRank(scale * left, right) for at, (left, right) in parts.items()})
+
+
+@pytest.fixture(scope="module", params=["float32", "bfloat16", "float16"])
+def shared_model(request, checkpoint):
+    return surgery.load(checkpoint(), dtype=request.param)
+
+
+@given(st.sets(st.integers(0, 3), min_size=1), st.integers(1, 40), st.floats(0.01, 10), st.integers(0, 99))
+def test_any_patch_survives_a_file_goes_in_once_and_undoes_within_the_bound(
+    shared_model, tmp_path_factory, layers, rank, scale, seed
+):
+    adapter, file = Adapter(shared_model), tmp_path_factory.mktemp("patch") / "p.safetensors"
+    random_patch(shared_model, layers, rank, scale, seed).save(file)
+    patch, old = Patch.load(file), [adapter.weight(at).clone() for at in range(4)]
+    with pytest.raises(SurgeryError, match="not in this model"):
+        patch.undo(shared_model)
+    with patch.applied(shared_model):
+        with pytest.raises(SurgeryError, match="already"):
+            patch.apply(shared_model)
+        patched = [adapter.weight(at).clone() for at in range(4)]
+        patch.undo(shared_model)
+        for at in range(4):
+            bound = torch.finfo(adapter.dtype).eps * torch.maximum(old[at].abs(), patched[at].abs()).float() + 1e-7
+            assert ((adapter.weight(at).float() - old[at].float()).abs() <= bound * (at in layers)).all()
+    assert all(torch.equal(adapter.weight(at), old[at]) for at in range(4))
+
+
+def test_a_patch_is_refused_on_another_model(model, checkpoint):
+    patch, elsewhere = random_patch(model), surgery.load(checkpoint())
+    random_patch(elsewhere, [3]).apply(elsewhere)
+    for other in (surgery.load(checkpoint(seed=1)), surgery.load(checkpoint("gpt2")), elsewhere):
+        before = state(other)
+        with pytest.raises(SurgeryError, match="another model"):
+            patch.apply(other)
+        assert state(other) == before
+
+
+def test_a_patch_fits_its_model_in_another_dtype_or_class(model, checkpoint):
+    for other in (surgery.load(checkpoint(), dtype="bfloat16"), surgery.load(checkpoint(), hooked=HAS_HOOKED)):
+        random_patch(model).apply(other)
+        assert random_patch(model).is_applied(other)
+
+
+def test_an_exception_inside_applied_restores_the_weights(model):
+    before = state(model)
+    with pytest.raises(ZeroDivisionError), random_patch(model).applied(model):
+        raise ZeroDivisionError
+    assert state(model) == before
+
+
+def test_an_overflow_in_one_layer_writes_none(checkpoint):
+    model = surgery.load(checkpoint(), dtype="float16")
+    before = logits(model)
+    patch = make_patch(
+        Adapter(model), {**random_patch(model, [0]).changes, **random_patch(model, [2], scale=1e6).changes}
+    )
+    with pytest.raises(SurgeryError, match="not finite"):
+        patch.apply(model)
+    assert torch.equal(logits(model), before)
+
+
+def test_the_gates_come_back_and_give_the_change(model, tmp_path):
+    result = surgery.reverse(model, FACTS, 1, **REVERSE)
+    result.patch.save(tmp_path / "p")
+    gates = Patch.load(tmp_path / "p").gates[1]
+    assert torch.equal(gates.u, result.gates[1].u) and close(gates.change().dense(), result.patch.delta(1))
+
+
+def newer(file):
+    write_tensors(file, "patch", 2, *read_tensors(file, "patch", 1))
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda file: file.write_bytes(file.read_bytes()[:-100]), "cut off"),
+        (lambda file: file.write_bytes(b""), "cut off"),
+        (lambda file: file.write_bytes(file.read_bytes()[:-4] + b"oops"), "checksum"),
+        (lambda file: torch.save({}, file), "not safetensors"),
+        (lambda file: write_tensors(file, "cache file", 1, {}), "not a lens-surgery patch"),
+        (lambda file: file.unlink(), "does not exist"),
+        (newer, "version 2.*Upgrade"),
+    ],
+)
+def test_a_bad_file_is_refused_with_its_cause(model, tmp_path, damage, cause):
+    random_patch(model).save(file := tmp_path / "p")
+    damage(file)
+    with pytest.raises(SurgeryError, match=cause):
+        Patch.load(file)
