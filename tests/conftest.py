@@ -43,9 +43,12 @@ def load(request):
     return functools.partial(surgery.load, hooked=request.param == "hooked")
 
 
-@pytest.fixture(params=list(tiny.ARCHITECTURES))
-def each_model(request, load, checkpoint):
-    return load(checkpoint(request.param))
+@pytest.fixture(
+    params=[(kind, name) for kind in KINDS for name in (tiny.ARCHITECTURES if kind == "bridge" else tiny.CONVERTIBLE)],
+    ids="-".join,
+)
+def each_model(request, checkpoint):
+    return surgery.load(checkpoint(request.param[1]), hooked=request.param[0] == "hooked")
 
 
 @pytest.fixture

@@ -23,6 +23,7 @@ REVERSE = {**QUICK, "rank": 8, "fit_steps": 5, "max_reference_kl": 100}
 
 _GROUPED = {"intermediate_size": 48, "num_key_value_heads": 2, "head_dim": 8}
 _LLAMA3 = {"rope_type": "llama3", "rope_theta": 5e5, "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}
+_GEMMA = {**_GROUPED, "sliding_window": 4, "layer_types": ["sliding_attention", "full_attention"] * 2}
 ARCHITECTURES = {
     "gpt2": ("gpt2", {"n_inner": 32}),  # square, so that a transposed W_out would go unnoticed by shape
     "gptj": ("gptj", {"n_inner": 48, "rotary_dim": 4}),
@@ -32,7 +33,22 @@ ARCHITECTURES = {
     "mistral": ("mistral", {**_GROUPED, "sliding_window": 4}),
     "qwen2": ("qwen2", _GROUPED),
     "gemma": ("gemma", _GROUPED),
+    "qwen3": ("qwen3", _GROUPED),
+    "gemma2": ("gemma2", {**_GEMMA, "attn_logit_softcapping": 2.0, "final_logit_softcapping": 5.0}),
+    "gemma3": ("gemma3_text", _GEMMA),
+    "gemma3-multimodal": ("gemma3", _GEMMA),
+    "phi": ("phi", {"intermediate_size": 48}),
+    "phi3": ("phi3", {"intermediate_size": 48, "num_key_value_heads": 2, "pad_token_id": 0}),
+    "olmo2": ("olmo2", {"intermediate_size": 48, "num_key_value_heads": 2, "pad_token_id": 0}),
+    "neo": ("gpt_neo", {"intermediate_size": 48, "attention_types": [[["global", "local"], 2]], "window_size": 4}),
+    "opt": ("opt", {"ffn_dim": 48, "word_embed_proj_dim": 32, "pad_token_id": 0}),
+    # In no table of the library's. Bloom's attention biases defeat the fast pass.
+    "stablelm": ("stablelm", {"intermediate_size": 48, "num_key_value_heads": 2}),
+    "granite": ("granite", {"intermediate_size": 48, "residual_multiplier": 0.5, "logits_scaling": 2.0}),
+    "bloom": ("bloom", {}),
 }
+CONVERTIBLE = list(ARCHITECTURES)[:8]  # to a HookedTransformer
+_VISION = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
 
 
 def tokenizer():
@@ -52,9 +68,15 @@ def tokenizer():
 def write_checkpoint(folder, name, seed=0, dtype=torch.float32, shard="1GB"):
     kind, own = ARCHITECTURES[name]
     words = tokenizer()
-    words.chat_template = "{% for m in messages %}{{ m.content }}{% endfor %}"
+    words.chat_template = "{% for m in messages %}<s>user\n{{ m.content }}<|endoftext|>{% endfor %}<s>model\n"
     shape = {"hidden_size": 32, "num_hidden_layers": 4, "num_attention_heads": 4, "max_position_embeddings": 128}
-    config = AutoConfig.for_model(kind, vocab_size=len(words), bos_token_id=1, eos_token_id=0, **shape, **own)
+    if kind == "gpt_neo":
+        shape |= {"num_layers": 4, "num_heads": 4}
+    values = {"vocab_size": len(words), "bos_token_id": 1, "eos_token_id": 0, **shape, **own}
+    if kind == "gemma3":
+        values = {"text_config": values, "vision_config": {**_VISION, "image_size": 28, "patch_size": 14}}
+        values |= {"mm_tokens_per_image": 4}
+    config = AutoConfig.for_model(kind, **values)
     torch.manual_seed(seed)
     model = AutoModelForCausalLM.from_config(config)
     for parameter in model.parameters():

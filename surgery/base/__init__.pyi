@@ -1,6 +1,6 @@
+from .checkpoints import check_model_name as check_model_name
 from .choices import (
     DTYPES as DTYPES,
-    check_model_name as check_model_name,
     parse_layers as parse_layers,
 )
 from .errors import (

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from surgery.base.choices import check_model_name
+from surgery.base.checkpoints import check_model_name
 from surgery.base.errors import check_choice, check_number
 from surgery.cli import options as o
 from surgery.cli.terminal import say, show_json, show_table
@@ -29,8 +29,8 @@ def evaluate(
         check_number("--top", top, 1)
     read = reading.read(file)
     chosen_prompts(read, prompts)
-    check_model_name(against)
-    ours, theirs = (loading.load(name) for name in (model, against))
+    check_model_name(against, loading.allow_pickle)
+    ours, theirs = loading.load(model), loading.load_other(against)
     from surgery.scoring.evaluation import evaluate
 
     result = evaluate(ours, read, theirs, prompts=prompts, top=top)

@@ -1,13 +1,14 @@
 """Arguments that several commands share."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from surgery.base.choices import DTYPES, check_model_name
+from surgery.base.checkpoints import check_model_name
+from surgery.base.choices import DTYPES
 from surgery.base.errors import SurgeryError, check_choice
 from surgery.facts.fact import Fact
 from surgery.facts.reading import read_facts
@@ -15,7 +16,7 @@ from surgery.facts.reading import read_facts
 _MODEL, _FILE, _OUT = "Model", "Fact file", "Output"
 
 ModelName = Annotated[
-    str, Argument(metavar="MODEL", help="A Hugging Face folder, a hub name, a .gguf file, or smollm2-135m.")
+    str, Argument(metavar="MODEL", help="A Hugging Face folder, a hub name, a .gguf file, smollm2-135m or gemma3-270m.")
 ]
 FactsFile = Annotated[Path, Argument(metavar="FACTS", help="A JSON, JSON Lines, CSV, TSV or xlsx file.")]
 Device = Annotated[str | None, Option(help="Such as cpu or cuda:1. Default: CUDA if present.", rich_help_panel=_MODEL)]
@@ -45,9 +46,22 @@ class ModelOptions:
     trust_remote_code: Annotated[
         bool, Option("--trust-remote-code", help="Run the checkpoint's own code.", rich_help_panel=_MODEL)
     ] = False
+    chat: Annotated[
+        bool, Option("--chat", help="Put prompts through the tokenizer's chat template.", rich_help_panel=_MODEL)
+    ] = False
+    allow_pickle: Annotated[
+        bool, Option("--allow-pickle", help="Read .bin and .pth files, as plain tensors only.", rich_help_panel=_MODEL)
+    ] = False
+    revision: Annotated[
+        str | None, Option(help="MODEL's commit, tag or branch on the hub.", rich_help_panel=_MODEL)
+    ] = None
+
+    def load_other(self, name: str) -> Any:
+        """A second model, to which MODEL's revision does not apply."""
+        return replace(self, revision=None).load(name)
 
     def load(self, name: str) -> Any:
-        check_model_name(name)
+        check_model_name(name, self.allow_pickle)
         if self.dtype is not None:
             check_choice("--dtype", self.dtype, DTYPES)
         from surgery.model.loading import load

@@ -25,7 +25,7 @@ class Goal:
     @classmethod
     def of(cls, encoder: Encoder, fact: Fact, prefixes: int) -> "Goal":
         starts = ("", *EDITOR_PREFIXES[:prefixes])
-        prompts = tuple(encoder.prompt(fact.prompt, fact.subject, fact.target_new, prefix) for prefix in starts)
+        prompts = tuple(encoder.asking(fact, prefix=prefix) for prefix in starts)
         if fact.target_new and not all(prompt.target for prompt in prompts):
             raise SurgeryError(f"The target {fact.target_new!r} of {fact.prompt!r} has no token.")
         return cls(prompts, encoder.prompt(f"{fact.subject} is a", fact.subject))

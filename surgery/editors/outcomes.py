@@ -30,8 +30,8 @@ class EditScorer:
     def __init__(self, adapter: Adapter, facts: Sequence[Fact]) -> None:
         encoder = adapter.encoder
         self.adapter, self.facts = adapter, facts
-        self.main = [encoder.prompt(fact.prompt, fact.subject, fact.target_new) for fact in facts]
-        self.other = [encoder.prompt(text, fact.subject, fact.target_new) for fact in facts for text in fact.rephrases]
+        self.main = [encoder.asking(fact) for fact in facts]
+        self.other = [encoder.asking(fact, text) for fact in facts for text in fact.rephrases]
         self.local = [last_token(encoder.text(text)) for fact in facts for text in fact.locality]
 
     def __call__(self, patch: Patch) -> list[EditOutcome]:

@@ -9,7 +9,7 @@ from surgery.base.settings import check_flag, overridden
 from surgery.editors.registry import EDITORS
 from surgery.keys.contexts import EDITOR_PREFIXES
 
-EDITOR_PRESETS = ("gpt2-xl", "gpt-j", "llama-2", "llama-3", "mistral", "smollm2", "scaled")
+EDITOR_PRESETS = ("gpt2-xl", "gpt-j", "llama-2", "llama-3", "mistral", "smollm2", "gemma3-270m", "scaled")
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,11 @@ def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSe
     check_choice("editor", editor, EDITORS)
     check_choice("preset", name, EDITOR_PRESETS)
     single, gpt = EDITORS[editor].one_layer, name in ("gpt2-xl", "gpt-j")
-    if name in ("smollm2", "scaled"):
-        last = 5 if name == "smollm2" else min(n_layers - 1, round(n_layers / 6))
-        settings = EditSettings(steps=20, stop=0.2, prefixes=2) if name == "smollm2" else EditSettings()
-        return [last] if single else list(range(max(0, last - 2), last + 1)), settings
+    if name in ("smollm2", "gemma3-270m", "scaled"):
+        last = min(n_layers - 1, round(n_layers / 6))
+        layers = {"smollm2": [3, 4, 5], "gemma3-270m": [3, 4]}.get(name, list(range(max(0, last - 2), last + 1)))
+        settings = EditSettings() if name == "scaled" else EditSettings(steps=20, stop=0.2, prefixes=2)
+        return layers[-1:] if single else layers, settings
     values: dict[str, Any] = {"steps": 25, "lr": 0.5, "decay": 0.5 if gpt else 0.001}
     if single:
         layers = [17 if name == "gpt2-xl" else 5]

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from surgery.base.errors import SurgeryError, check_choice
@@ -28,6 +28,7 @@ class Fact:
     target_true: str | None = None
     rephrases: Sequence[str] = ()
     locality: Sequence[str] = ()
+    separator: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         subject = clean("subject", self.subject)

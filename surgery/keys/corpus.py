@@ -30,7 +30,7 @@ def text_windows(adapter: Adapter, text: str, tokens: int) -> list[tuple[int, ..
 def own_windows(adapter: Adapter, tokens: int, progress: bool) -> list[tuple[int, ...]]:
     """Text sampled from the model with a fixed seed, and cached."""
     width = min(_WINDOW, adapter.encoder.context // 2)
-    starts = [adapter.encoder.text(TEXT_STARTERS[at % len(TEXT_STARTERS)]) for at in range(-(-tokens // width))]
+    starts = [adapter.encoder.plain.text(TEXT_STARTERS[at % len(TEXT_STARTERS)]) for at in range(-(-tokens // width))]
     store = model_cache(adapter)
     name = "text-" + digest(adapter.identity(), starts, width)
     held = store.get(name)

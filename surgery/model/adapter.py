@@ -4,21 +4,24 @@ import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import accumulate
 from numbers import Integral
 from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from transformers.pytorch_utils import Conv1D
 
 from surgery.base.errors import SurgeryError
-from surgery.model.architectures import Family, find_family, recognise
+from surgery.model.architectures import Architecture, check_dense_decoder, find_architecture, output_linear, recognise
 from surgery.model.bridge_blocks import BridgedBlocks
 from surgery.model.fast_pass import FastPasses
 from surgery.model.hooked_blocks import HookedBlocks
-from surgery.model.packing import Blocks, split
+from surgery.model.packing import Blocks, fresh_tokens, split
 from surgery.model.passes import Passes, Readout, Shift
 from surgery.model.plain_pass import PlainPasses
+from surgery.model.probe import agrees, check_parts
 from surgery.model.splice import has_hooks
 from surgery.model.tokens import Encoder, Row
 
@@ -29,43 +32,55 @@ Model = Any
 class Adapter:
     """Weights, tokens and passes of one model. It lives for one call, since the user may hook or move the model."""
 
-    def __init__(self, model: Model, fast: bool = True) -> None:
+    def __init__(self, model: Model, fast: bool = True, chat: bool | None = None) -> None:
         kinds = {kind.__name__ for kind in type(model).__mro__}
         if not kinds & {"HookedTransformer", "TransformerBridge"}:
             raise SurgeryError(
                 f"Expected a HookedTransformer or a TransformerBridge (see surgery.load); got {type(model).__name__}."
             )
         self.model, self.bridged, self._want_fast = model, "TransformerBridge" in kinds, fast
-        self.family = self._family()
+        self.chat = bool(getattr(model.cfg, "use_chat_template", False)) if chat is None else chat
+        self.kind, self.architecture = self._architecture()
         self.n_layers: int = model.cfg.n_layers
         first = self.weight(0)
         self.d_model, self.d_mlp = first.shape
         self.dtype = first.dtype
-        self.known_as = recognise(self.family, self.n_layers, self.d_model, self.d_mlp)
+        self.known_as = recognise(self.architecture, self.n_layers, self.d_model, self.d_mlp)
         # Tokens in a batch. On a CPU, more only makes packed attention dearer.
         self.budget = 160 if first.device.type == "cpu" else 1024
         if any(parameter.is_meta for parameter in model.parameters()):
             raise SurgeryError("Part of the model is offloaded. Use a device_map that keeps every weight in memory.")
+        if first.is_inference():
+            raise SurgeryError("The model was made in inference mode, so its weights cannot change. Use surgery.load.")
         if not self.dtype.is_floating_point or self.dtype.itemsize < 2:
             raise SurgeryError(f"The model is quantised ({self.dtype}). Load it in float32, bfloat16 or float16.")
 
-    def _family(self) -> Family | None:
-        if self.bridged:
-            return find_family(self.model.original_model.config.model_type)
-        config = self.model.cfg
-        family = find_family(config.original_architecture) if config.original_architecture else None
-        for flag in ("attn_only", "num_experts", "use_normalization_before_and_after", "load_in_4bit"):
+    def _architecture(self) -> tuple[str, Architecture | None]:
+        config = self.model.original_model.config if self.bridged else self.model.cfg
+        kind = config.model_type if self.bridged else config.original_architecture or config.model_name
+        check_dense_decoder(config, kind)
+        for flag in ("attn_only", "load_in_4bit"):
             if getattr(config, flag, None):
-                raise SurgeryError(f"The model {config.model_name} is not supported, because it sets {flag}.")
-        return family
+                raise SurgeryError(f"The model {kind} is not supported, because it sets {flag}.")
+        if not hasattr(self.model, "blocks"):
+            raise SurgeryError(f"The architecture {kind} is not supported: it is not one stack of blocks.")
+        return kind, find_architecture(kind)
+
+    def check(self) -> None:
+        """Refuse now what would fail later. An architecture that no test covers has its parts probed."""
+        if self.chat:
+            self.encoder.text("a")
+        if self.architecture is None:
+            if any(self.weight(layer).shape != self.weight(0).shape for layer in range(self.n_layers)):
+                raise SurgeryError(f"The architecture {self.kind} is not supported: its MLPs differ in width.")
+            check_parts(self.model, self.weight(0), self.kind)
 
     def weight(self, layer: int) -> Float[Tensor, "d_model d_mlp"]:
         """A live view of the MLP's output matrix: writing to it changes the model."""
         if not self.bridged:
             return self.model.blocks[layer].mlp.W_out.detach().T
-        assert self.family
-        stored = self.model.blocks[layer].mlp.out.original_component.weight.detach()
-        return stored.T if self.family.stores_transposed else stored
+        linear: Any = output_linear(self.model, layer)
+        return linear.weight.detach().T if isinstance(linear, Conv1D) else linear.weight.detach()
 
     @contextmanager
     def scratch(self, layers: Iterable[int]) -> Iterator[None]:
@@ -90,7 +105,12 @@ class Adapter:
         if tokenizer is None or not getattr(tokenizer, "is_fast", False):
             raise SurgeryError("The model needs a fast tokenizer, whose character offsets locate the subject.")
         bos = bool(self.model.cfg.default_prepend_bos) and tokenizer.bos_token_id is not None
-        return Encoder(tokenizer, bos, self.model.cfg.n_ctx)
+        return Encoder(tokenizer, bos, self.model.cfg.n_ctx, self.d_vocab, self.chat)
+
+    @cached_property
+    def d_vocab(self) -> int:
+        """The rows of the embedding. A tokenizer can have more tokens, or fewer."""
+        return len(self.model.original_model.get_input_embeddings().weight if self.bridged else self.model.W_E)
 
     @cached_property
     def hooked(self) -> bool:
@@ -100,29 +120,48 @@ class Adapter:
     @cached_property
     def blocks(self) -> Blocks | None:
         """The blocks for the fast pass, if they reproduce the model on a probe."""
-        blocks = BridgedBlocks(self.model, self.family) if self.bridged and self.family else HookedBlocks(self.model)
-        probe = [Row((3, 1, 4, 2), (3,), (3,))]
-        plain = PlainPasses(self.model).read(probe, [0], None)
-        if plain.keys[0].shape[1] != self.d_mlp:
-            raise SurgeryError(f"The model is not supported: its hook_post is not {self.d_mlp} wide, as W_out is.")
-        fast = FastPasses(blocks, self.n_layers, self.budget).read(probe, [], None)
-        return blocks if same_logits(fast.logits, plain.logits, self.dtype) else None
+        try:
+            blocks: Blocks = BridgedBlocks(self.model) if self.bridged else HookedBlocks(self.model)
+        except (KeyError, AttributeError):  # the bridge has rebuilt parts of the model
+            return None
+        fast, plain = FastPasses(blocks, self.n_layers, self.budget), PlainPasses(self.model)
+        return blocks if agrees(fast, plain, self.weight(0), thorough=self.architecture is None) else None
 
     @cached_property
     def passes(self) -> Passes:
-        if self._want_fast and not self.hooked and self.blocks:
-            return FastPasses(self.blocks, self.n_layers, self.budget)
+        if not self.hooked:
+            self.check()
+            if self._want_fast and self.blocks:
+                return FastPasses(self.blocks, self.n_layers, self.budget)
         return PlainPasses(self.model)
+
+    @cached_property
+    def adds_directly(self) -> bool:
+        """Whether `W_out`'s output joins the residual stream as it is, with no norm or scale between."""
+        row = [Row((3, 1), (1,))]
+        before = self.read(row, [0]).outputs[0]
+        push = torch.linspace(-1, 1, self.d_model).to(before)[None] * before.std()
+        return bool((self.read(row, [0], lambda *_: push).outputs[0] - before - push).norm() < 0.05 * push.norm())
 
     def read(self, rows: Sequence[Row], layers: Sequence[int] = (), shift: Shift | None = None) -> Readout:
         """Run any number of rows without gradients. Rows with no reads stop at their last mark and layer."""
         rows = [row if row.reads else Row(row.ids[: row.marks[-1] + 1], row.marks) for row in rows]
-        runs = split([len(row.ids) for row in rows], 2 * self.budget)
-        parts = [self.passes.read(rows[run.start : run.stop], layers, shift) for run in runs]
+        order = sorted(range(len(rows)), key=lambda at: rows[at].ids)  # so that shared beginnings meet
+        ordered = [rows[at] for at in order]
+        sizes = fresh_tokens(ordered)
+        if shift:  # nothing is shared from the first mark on
+            sizes = [
+                max(size, len(row.ids) - min(row.marks, default=0)) for size, row in zip(sizes, ordered, strict=True)
+            ]
+        parts = [
+            self.passes.read(ordered[run.start : run.stop], layers, shift) for run in split(sizes, 2 * self.budget)
+        ]
+        marks = _unsorted(order, [len(row.marks) for row in ordered])
+        reads = _unsorted(order, [len(row.reads) for row in ordered])
         return Readout(
-            {layer: torch.cat([part.keys[layer] for part in parts]) for layer in layers},
-            {layer: torch.cat([part.outputs[layer] for part in parts]) for layer in layers},
-            torch.cat([part.logits for part in parts]),
+            {layer: torch.cat([part.keys[layer] for part in parts])[marks] for layer in layers},
+            {layer: torch.cat([part.outputs[layer] for part in parts])[marks] for layer in layers},
+            torch.cat([part.logits for part in parts if len(part.logits)] or [torch.empty(0, 0)])[reads],
         )
 
     def keys(self, rows: Sequence[Row], layers: Sequence[int]) -> dict[int, Float[Tensor, "mark d_mlp"]]:
@@ -138,7 +177,7 @@ class Adapter:
         return total.hexdigest()[:24]
 
 
-def same_logits(first: Tensor, second: Tensor, dtype: torch.dtype) -> bool:
-    """Whether two passes agree up to rounding, and up to the constant that softmax ignores."""
-    first, second = (logits.float().cpu() - logits.float().cpu().mean(-1, keepdim=True) for logits in (first, second))
-    return bool((first - second).norm() <= (1e-3 if dtype.itemsize >= 4 else 0.1) * second.norm())
+def _unsorted(order: list[int], counts: list[int]) -> Tensor:
+    """Indices that put results back in the rows' own order, where the i-th row to run gave `counts[i]` of them."""
+    spans = sorted(zip(order, accumulate(counts), counts, strict=True))
+    return torch.tensor([at for _, end, count in spans for at in range(end - count, end)], dtype=torch.long)

@@ -1,52 +1,32 @@
 """A TransformerBridge's blocks, run on packed tokens."""
 
-import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from einops import rearrange
 from jaxtyping import Float, Int
-from torch import Tensor, nn
+from torch import Tensor
 from transformers import DynamicCache
 
-from surgery.model.architectures import Family
-from surgery.model.packing import Decoder, Packing, Past
+from surgery.model.architectures import attention_windows, module_paths
+from surgery.model.packing import Addition, Decoder, Packing, Past
 from surgery.model.products import route_through_onednn
+from surgery.model.unwrapping import unwrap
 
-
-def unwrap(bridge: Any) -> Any:
-    """The transformers model inside a bridge, without the bridge's wrappers, sharing its weights' memory.
-
-    The bridge swaps its model's modules for its own, which cost time on every call and cannot be saved.
-    """
-    inner = bridge.original_model
-    config = copy.deepcopy(inner.config)
-    config._attn_implementation = "sdpa" if type(inner)._supports_sdpa else "eager"
-    config.output_attentions = False
-    with torch.device("meta"):
-        bare = type(inner)(config)
-    held = [*inner.named_parameters(remove_duplicate=False), *inner.named_buffers(remove_duplicate=False)]
-    tensors = {name.replace("._original_component", ""): tensor for name, tensor in held}
-    for name, _ in list(bare.named_parameters(remove_duplicate=False)):
-        owner, _, leaf = name.rpartition(".")
-        setattr(bare.get_submodule(owner), leaf, nn.Parameter(tensors[name].detach(), requires_grad=False))
-    for name, _ in list(bare.named_buffers(remove_duplicate=False)):
-        owner, _, leaf = name.rpartition(".")
-        setattr(bare.get_submodule(owner), leaf, tensors[name])
-    if getattr(inner, "generation_config", None) is not None:
-        bare.generation_config = copy.deepcopy(inner.generation_config)
-    return bare.eval()
+_CACHE_NAMES = ("layer_past", "cache", "past_key_value")  # older spellings of past_key_values
 
 
 @dataclass(frozen=True)
 class _Plan:
+    """Masks by attention window. `embed` fills in each block's other arguments."""
+
     positions: Int[Tensor, "row token"]
-    mask: Float[Tensor, "row 1 token seen"]
-    windowed: Float[Tensor, "row 1 token seen"]
-    rotary: tuple[Tensor, Tensor] | None
+    masks: dict[int | None, Float[Tensor, "row 1 token seen"]]
+    arguments: dict[int, dict[str, Any]]
 
 
 class _Cache:
@@ -66,22 +46,37 @@ class _Cache:
         return rearrange(list(self.new), "kv 1 head token d -> kv token head d")
 
 
-class BridgedBlocks:
-    """All rows form one sequence, kept apart by the attention mask, so no product is spent on padding."""
+class _Stop(Exception):
+    """Ends a forward pass whose rest is not needed."""
 
-    def __init__(self, bridge: Any, family: Family) -> None:
-        self.bare, self.family = unwrap(bridge), family
+
+class BridgedBlocks:
+    """All rows form one sequence, kept apart by the attention mask, so no product is spent on padding.
+
+    What comes before and after the blocks differs in every architecture: scaled embeddings, rotary tables by layer
+    type, capped logits. So a private copy runs its own forward with its blocks hollowed out, and we note what it
+    hands to each block, or hand it the last block's output.
+    """
+
+    def __init__(self, bridge: Any) -> None:
+        self.bare, paths = unwrap(bridge), module_paths(bridge)
         route_through_onednn(self.bare)
-        self.body = self.bare.base_model
-        self.layers = list(getattr(self.body, family.blocks))
-        self.outs = [layer.get_submodule(family.mlp_out) for layer in self.layers]
-        # Its name differs between architectures, and between releases of transformers.
-        takes = inspect.signature(self.layers[0].forward).parameters
-        self.cache_argument = next((name for name in ("layer_past", "cache") if name in takes), "past_key_values")
         self.table = self.bare.get_input_embeddings().weight
-        self.window = getattr(self.bare.config, "sliding_window", None)
-        kinds = getattr(self.bare.config, "layer_types", None) or ["sliding_attention"] * len(self.layers)
-        self.sliding = [kind == "sliding_attention" for kind in kinds]
+        self.outs = [self.bare.get_submodule(out) for _, out in paths]
+        self.windows = attention_windows(self.bare.config, len(paths))
+        layers = [self.bare.get_submodule(block) for block, _ in paths]
+        self.forwards = [layer.forward for layer in layers]
+        self.takes = list(inspect.signature(self.forwards[0]).parameters)
+        self.cache_argument = next((name for name in _CACHE_NAMES if name in self.takes), "past_key_values")
+        for number, layer in enumerate(layers):
+            layer.forward = partial(self._hollow, number)
+            for module in layer.modules():
+                # GPT-Neo masks by index once more, and a packed token's index is not its position.
+                if getattr(getattr(module, "bias", None), "dtype", None) == torch.bool:
+                    module.bias = module.bias.new_ones(()).expand(1, 1, 2**20, 2**20)
+        self._in_place_of_block: Callable[[int, Tensor, dict[str, Any]], Tensor]
+        self._spare: tuple[None, ...] | None = None  # what a block returns beside its output
+        self._tried = False
 
     def plan(self, packing: Packing) -> _Plan:
         cached = 1 + max((node for path in packing.past for node in path), default=-1)
@@ -99,16 +94,27 @@ class BridgedBlocks:
         return self._embed(ids[None], plan)[0]
 
     def block(
-        self, layer: int, resid: Float[Tensor, "token d_model"], plan: _Plan, past: Past | None = None
+        self,
+        layer: int,
+        resid: Float[Tensor, "token d_model"],
+        plan: _Plan,
+        past: Past | None = None,
+        addition: Addition | None = None,
     ) -> tuple[Float[Tensor, "token d_model"], Float[Tensor, "token d_mlp"], Callable[[], Past]]:
         cache, keys = _Cache(past), []
-        with self.outs[layer].register_forward_pre_hook(lambda _, inputs: keys.append(inputs[0])):
+
+        def at_output(_: Any, inputs: tuple[Tensor], output: Tensor) -> Tensor:
+            keys.append(inputs[0].flatten(0, -2))
+            return output if addition is None else output + addition(keys[0]).to(output).view_as(output)
+
+        with self.outs[layer].register_forward_hook(at_output):
             output = self._call(layer, resid[None], plan, cache)
-        return output.squeeze(0), keys[0][0], cache.recorded
+        return output.squeeze(0), keys[0], cache.recorded
 
     def unembed(self, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]:
-        norm, head = getattr(self.body, self.family.final_norm), self.bare.get_output_embeddings()
-        return head(norm(resid.to(norm.weight.device)).to(head.weight.device))
+        self._in_place_of_block = lambda *_: resid[:, None]
+        one = torch.zeros(1, 1, dtype=torch.long, device=self.table.device)
+        return self.bare(input_ids=one, use_cache=False).logits[:, 0]
 
     def decoder(self, rows: int) -> Decoder:
         cache = DynamicCache()
@@ -119,7 +125,7 @@ class BridgedBlocks:
             visible = (mask.bool()[:, None] & (distance > 0)) | (distance == 0)
             plan = self._plan((mask.cumsum(1) - 1).clamp(min=0)[:, fresh], visible, distance)
             resid = self._embed(new, plan)
-            for layer in range(len(self.layers)):
+            for layer in range(len(self.outs)):
                 resid = self._call(layer, resid, plan, cache)
             return self.unembed(resid[:, -1])
 
@@ -130,25 +136,47 @@ class BridgedBlocks:
             mask = torch.where(allowed, 0, torch.finfo(self.table.dtype).min).to(self.table)
             return mask.reshape(-1, 1, *allowed.shape[-2:])
 
-        positions, mask = positions.to(self.table.device), additive(visible)
-        windowed = additive(visible & (distance < self.window)) if self.window else mask
-        rotary = self.body.rotary_emb(self.table, positions) if hasattr(self.body, "rotary_emb") else None
-        return _Plan(positions, mask, windowed, rotary)
+        masks = {window: additive(visible & (distance < window) if window else visible) for window in {*self.windows}}
+        return _Plan(positions.to(self.table.device), masks, {})
 
     def _embed(self, ids: Int[Tensor, "row pos"], plan: _Plan) -> Float[Tensor, "row pos d_model"]:
-        resid = self.bare.get_input_embeddings()(ids.to(self.table.device))
-        if hasattr(self.body, "wpe"):
-            resid = resid + self.body.wpe(plan.positions.to(self.body.wpe.weight.device)).to(resid.device)
-        return resid
+        embedded: list[Tensor] = []
+
+        def note(layer: int, resid: Tensor, arguments: dict[str, Any]) -> Tensor:
+            embedded.append(resid)
+            plan.arguments[layer] = arguments
+            if layer == len(self.outs) - 1:
+                raise _Stop
+            return resid
+
+        self._in_place_of_block = note
+        given = {"attention_mask": plan.masks[self.windows[0]][..., -ids.shape[1] :], "position_ids": plan.positions}
+        try:
+            self.bare(input_ids=ids.to(self.table.device), use_cache=False, **given)
+        except _Stop:
+            return embedded[0]
+        raise RuntimeError("the model's forward does not call every block")
+
+    def _hollow(self, layer: int, *positional: Any, **named: Any) -> Any:
+        if not self._tried:
+            output, self._tried = self.forwards[layer](*positional, **named), True
+            self._spare = (None,) * (len(output) - 1) if isinstance(output, tuple) else None
+        arguments = dict(zip(self.takes, positional, strict=False)) | named
+        resid = self._in_place_of_block(layer, arguments.pop(self.takes[0]), arguments)
+        return resid if self._spare is None else (resid, *self._spare)
 
     def _call(self, layer: int, resid: Float[Tensor, "row pos d_model"], plan: _Plan, cache: Any) -> Tensor:
+        if not plan.arguments:
+            self._embed(torch.zeros_like(plan.positions), plan)
         device = self.outs[layer].weight.device
-        arguments: dict[str, Any] = {
-            self.cache_argument: cache,
-            "attention_mask": (plan.windowed if self.sliding[layer] else plan.mask).to(device),
-            "position_ids": plan.positions.to(device),
-        }
-        if plan.rotary:
-            arguments["position_embeddings"] = tuple(part.to(device) for part in plan.rotary)
-        output = self.layers[layer](resid.to(device), **arguments)
+        arguments = plan.arguments[layer] | {"attention_mask": plan.masks[self.windows[layer]]}
+        if device != self.table.device:
+            arguments = {name: _moved(value, device) for name, value in arguments.items()}
+        output = self.forwards[layer](resid.to(device), **arguments | {self.cache_argument: cache})
         return output[0] if isinstance(output, tuple) else output
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_moved(part, device) for part in value)
+    return value.to(device) if isinstance(value, Tensor) else value

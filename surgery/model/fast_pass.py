@@ -1,12 +1,13 @@
 """The fast pass: shared and unchanging work is done once, and logits only where they are read."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery.model.packing import Blocks, Decoder, Packing, Past, Paths, merge, renumber, split
+from surgery.model.packing import Blocks, Decoder, Packing, Past, Paths, at_marks, merge, renumber, split
 from surgery.model.passes import Readout, Shift, Tail
 from surgery.model.tokens import Row
 
@@ -24,11 +25,10 @@ class FastPasses:
         resid = self.blocks.embed(torch.tensor(ids), plan)
         keys, outputs = {}, {}
         for layer in range(self.n_layers if reads else max(layers) + 1):
-            resid, post, _ = self.blocks.block(layer, resid, plan)
+            addition = at_marks(marks, partial(shift, layer)) if shift and layer in layers else None
+            resid, post, _ = self.blocks.block(layer, resid, plan, addition=addition)
             if layer in layers:
                 keys[layer] = post[marks].float()
-                if shift:
-                    resid[marks] += shift(layer, keys[layer]).to(resid)
                 outputs[layer] = resid[marks].float()
         return Readout(keys, outputs, self.blocks.unembed(resid[reads]).float() if reads else torch.empty(0, 0))
 
@@ -40,11 +40,14 @@ class FastPasses:
 
 
 class _CachedTail:
-    """Holds the residual stream after `layer` from each row's first mark on, and the attention inputs before it."""
+    """Holds the residual stream before `layer` from each row's first mark on, and the attention inputs before that.
+
+    The layer itself runs again on every call, since some architectures norm the MLP's output before they add it.
+    """
 
     @torch.no_grad()
     def __init__(self, passes: FastPasses, rows: Sequence[Row], layer: int) -> None:
-        self.blocks, self.rows, self.above = passes.blocks, rows, range(layer + 1, passes.n_layers)
+        self.blocks, self.rows, self.above = passes.blocks, rows, range(layer, passes.n_layers)
         self.resid: list[Tensor] = []
         self.paths: Paths = []
         self.past: dict[int, Past] = {}
@@ -58,7 +61,7 @@ class _CachedTail:
         for batch, (ids, paths), (nodes, before) in zip(batches, layouts, befores, strict=True):
             plan = self.blocks.plan(Packing(paths, [[] for _ in paths]))
             resid = self.blocks.embed(torch.tensor(ids), plan)
-            for below in range(layer + 1):
+            for below in range(layer):
                 resid = self.blocks.block(below, resid, plan)[0]
             self.resid += [resid[path[row.marks[0] :]] for row, path in zip(batch, paths, strict=True)]
             self.paths += [[stored + node for node in path] for path in before]
@@ -88,8 +91,8 @@ class _CachedTail:
         nodes, past = renumber([self.paths[at] for at in chosen])
         plan, cached = self.blocks.plan(Packing(live, past)), torch.tensor(nodes)
         resid = torch.cat([self.resid[at] for at in chosen])
-        resid = resid.index_add(0, torch.tensor(marks, device=resid.device), added.to(resid))
         for layer in self.above:
             known = self.past[layer].index_select(1, cached.to(self.past[layer].device)) if nodes else None
-            resid = self.blocks.block(layer, resid, plan, known)[0]
+            addition = at_marks(marks, lambda _: added) if layer == self.above[0] else None
+            resid = self.blocks.block(layer, resid, plan, known, addition)[0]
         return self.blocks.unembed(resid[reads]).float()

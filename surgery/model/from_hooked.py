@@ -8,26 +8,34 @@ from torch import Tensor
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from surgery.base.errors import SurgeryError
-from surgery.model.adapter import Adapter, same_logits
+from surgery.model.adapter import Adapter
+from surgery.model.architectures import ARCHITECTURES
 from surgery.model.plain_pass import PlainPasses
+from surgery.model.probe import same_logits
 
-# Where each family keeps: the two norms, attention's output, and the MLP's input.
-_LLAMA = ("input_layernorm", "post_attention_layernorm", "self_attn.o_proj", "mlp.up_proj")
+# Where each keeps a block's two norms, attention's output, and the MLP's input and output; then the blocks and the
+# last norm. Those that are not listed follow Llama.
+_LLAMA = ("input_layernorm", "post_attention_layernorm", "self_attn.o_proj", "mlp.up_proj", "mlp.down_proj")
 _NAMES = {
-    "gpt2": ("ln_1", "ln_2", "attn.c_proj", "mlp.c_fc"),
-    "gptj": ("ln_1", "ln_1", "attn.out_proj", "mlp.fc_in"),
-    "gpt_neox": ("input_layernorm", "post_attention_layernorm", "attention.dense", "mlp.dense_h_to_4h"),
+    "gpt2": ("ln_1", "ln_2", "attn.c_proj", "mlp.c_fc", "mlp.c_proj"),
+    "gptj": ("ln_1", "ln_1", "attn.out_proj", "mlp.fc_in", "mlp.fc_out"),
+    "gpt_neox": (*_LLAMA[:2], "attention.dense", "mlp.dense_h_to_4h", "mlp.dense_4h_to_h"),
 }
+_BODIES = {"gpt2": ("h", "ln_f"), "gptj": ("h", "ln_f"), "gpt_neox": ("layers", "final_layer_norm")}
 
 
 @torch.no_grad()
 def export(adapter: Adapter) -> Any:
     """The result is checked against the model's own logits before anyone saves it."""
-    if adapter.family is None:
-        raise SurgeryError("To be saved, a HookedTransformer needs cfg.original_architecture. Save the patch instead.")
+    if adapter.architecture is None:
+        known = ", ".join(row.hooked for row in ARCHITECTURES if row.hooked)
+        raise SurgeryError(
+            f"To be saved, a HookedTransformer needs one of these as its cfg.original_architecture: {known}. "
+            "Save the patch instead, and apply it to the checkpoint."
+        )
     if adapter.hooked:
         raise SurgeryError("The model carries hooks, which a checkpoint cannot hold. Remove them first.")
-    model, kind = adapter.model, adapter.family.model_type
+    model, kind = adapter.model, adapter.architecture.model_type
     tied = torch.equal(model.W_E, model.W_U.T.to(model.W_E.device)) and not model.b_U.any()
     config = AutoConfig.for_model(kind, tie_word_embeddings=tied, **_config(adapter, kind))
     plain = AutoModelForCausalLM.from_config(config, dtype=adapter.dtype).eval()
@@ -36,9 +44,10 @@ def export(adapter: Adapter) -> Any:
     plain.get_input_embeddings().weight.copy_(model.W_E.float() / scale)
     if kind == "gpt2":
         body.wpe.weight.copy_(model.W_pos)
-    for block, target in zip(model.blocks, getattr(body, adapter.family.blocks), strict=True):
-        _block(block, target, kind, adapter.family.mlp_out)
-    final, head = getattr(body, adapter.family.final_norm), plain.get_output_embeddings()
+    blocks, final = (getattr(body, name) for name in _BODIES.get(kind, ("layers", "norm")))
+    for block, target in zip(model.blocks, blocks, strict=True):
+        _block(block, target, kind)
+    head = plain.get_output_embeddings()
     _norm(model.ln_final, final, kind)
     _linear(head, model.W_U, model.b_U)
     if head.bias is None and model.b_U.any() and getattr(final, "bias", None) is not None:
@@ -48,7 +57,9 @@ def export(adapter: Adapter) -> Any:
         head.weight += ((model.b_U - model.W_U.sum(0)) / model.cfg.d_model).to(head.weight)[:, None]
     probe = [token % model.cfg.d_vocab for token in range(3, 3 + min(12, model.cfg.n_ctx))]
     if not same_logits(plain(torch.tensor([probe])).logits[0], PlainPasses(model).logits(probe), adapter.dtype):
-        raise SurgeryError(f"This HookedTransformer has settings that {adapter.family.name} lacks. Save the patch.")
+        raise SurgeryError(
+            f"This HookedTransformer has settings that {adapter.architecture.name} lacks. Save the patch."
+        )
     return plain
 
 
@@ -84,8 +95,8 @@ def _config(adapter: Adapter, kind: str) -> dict[str, Any]:
     return shared | {"num_key_value_heads": heads, "head_dim": cfg.d_head, "rms_norm_eps": cfg.eps}
 
 
-def _block(block: Any, target: Any, kind: str, mlp_out: str) -> None:
-    first, second, attention_out, mlp_in = (target.get_submodule(name) for name in _NAMES.get(kind, _LLAMA))
+def _block(block: Any, target: Any, kind: str) -> None:
+    first, second, attention_out, mlp_in, mlp_out = (target.get_submodule(name) for name in _NAMES.get(kind, _LLAMA))
     attention, mlp = block.attn, block.mlp
     _norm(block.ln2, second, kind)
     _norm(block.ln1, first, kind)
@@ -104,7 +115,7 @@ def _block(block: Any, target: Any, kind: str, mlp_out: str) -> None:
             _linear(getattr(owner, f"{part}_proj"), rearrange(weight, "head m d -> m (head d)"), bias.flatten())
     _linear(attention_out, rearrange(attention.W_O, "head d m -> (head d) m"), attention.b_O)
     _linear(mlp_in, mlp.W_in, mlp.b_in)
-    _linear(target.get_submodule(mlp_out), mlp.W_out, mlp.b_out)
+    _linear(mlp_out, mlp.W_out, mlp.b_out)
     if hasattr(mlp, "W_gate"):
         _linear(target.mlp.gate_proj, mlp.W_gate, None)
 

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from surgery.model.packing import Decoder, Packing, Past
+from surgery.model.packing import Addition, Decoder, Packing, Past
 
 
 @dataclass(frozen=True)
@@ -56,10 +56,20 @@ class HookedBlocks:
         return plan.flat(self._embed(ids[plan.live], plan.mask))
 
     def block(
-        self, layer: int, resid: Float[Tensor, "token d_model"], plan: _Plan, past: Past | None = None
+        self,
+        layer: int,
+        resid: Float[Tensor, "token d_model"],
+        plan: _Plan,
+        past: Past | None = None,
+        addition: Addition | None = None,
     ) -> tuple[Float[Tensor, "token d_model"], Float[Tensor, "token d_mlp"], Callable[[], Past]]:
         entry, keys = _Entry(None if past is None else past[:, plan.past.to(past.device)]), []
-        with self.model.blocks[layer].mlp.hook_post.register_forward_hook(lambda _, __, post: keys.append(post)):
+        mlp = self.model.blocks[layer].mlp
+
+        def add(_: Any, __: Any, output: Tensor) -> Tensor:
+            return output if addition is None else output + addition(plan.flat(keys[0]))[plan.live].to(output)
+
+        with mlp.hook_post.register_forward_hook(lambda _, __, post: keys.append(post)), mlp.register_forward_hook(add):
             output = self._call(layer, resid[plan.live.to(resid.device)], plan.mask, entry)
         return plan.flat(output), plan.flat(keys[0]), lambda: torch.stack([plan.flat(part) for part in entry.new])
 

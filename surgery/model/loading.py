@@ -1,7 +1,6 @@
 """A checkpoint to a TransformerLens model."""
 
 import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,19 +8,29 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError
+from safetensors.torch import load_file
 from transformer_lens.model_bridge import TransformerBridge
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, PretrainedConfig
+from transformers import (
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    GenerationConfig,
+)
 from transformers.utils import logging
 
-from surgery.base.choices import DTYPES, check_model_name
+from surgery.base.checkpoints import is_pickled, weight_files
+from surgery.base.choices import DTYPES
 from surgery.base.errors import SurgeryError, check_choice
 from surgery.base.files import PathLike
-from surgery.model import smollm2
-from surgery.model.adapter import Adapter, Model, same_logits
-from surgery.model.architectures import find_family
-from surgery.model.gguf_file import read_gguf
+from surgery.model.adapter import Adapter, Model
+from surgery.model.architectures import check_dense_decoder
+from surgery.model.locating import located
+from surgery.model.pickles import read_pickled
 from surgery.model.plain_pass import PlainPasses
+from surgery.model.probe import same_logits
 from surgery.model.to_hooked import check_hooked_exists, to_hooked
+from surgery.model.torch_state import standard_torch
 
 
 @contextmanager
@@ -36,6 +45,7 @@ def quiet() -> Iterator[None]:
             logging.enable_progress_bar()
 
 
+@standard_torch()
 def load(
     name: PathLike,
     *,
@@ -45,16 +55,35 @@ def load(
     bos: bool | None = None,
     hooked: bool = False,
     trust_remote_code: bool = False,
+    chat: bool = False,
+    allow_pickle: bool = False,
+    revision: str | None = None,
 ) -> Model:
-    """Load a Hugging Face folder, a hub name, a `.gguf` file or `smollm2-135m`, with its weights unprocessed.
+    """Load a model for TransformerLens, with its weights unprocessed.
 
-    `device` defaults to CUDA if there is one; `device_map` spreads the model over devices instead. `dtype` defaults
-    to the checkpoint's. `bos` says whether prompts start with the BOS token (default: as its tokenizer does),
-    and is kept in `model.cfg.default_prepend_bos`. Only safetensors and GGUF weights are read, never pickles.
-    The result is a TransformerBridge, or with `hooked` a HookedTransformer, which needs TransformerLens 3.9.
+    Args:
+        name: A Hugging Face folder, a hub name, a `.gguf` file, `"smollm2-135m"` or `"gemma3-270m"`.
+        device: By default CUDA, if there is one.
+        dtype: `"float32"`, `"bfloat16"` or `"float16"`. By default the checkpoint's.
+        device_map: Spreads the model over devices, in place of `device`.
+        bos: Whether prompts start with the BOS token; by default, as the tokenizer does. It is kept in
+            `model.cfg.default_prepend_bos`.
+        hooked: Give a HookedTransformer, which needs TransformerLens 3.9.
+        trust_remote_code: Run the checkpoint's own code.
+        chat: Put prompts through the tokenizer's chat template, wherever a call does not say otherwise.
+        allow_pickle: Read `pytorch_model.bin` files, with torch's weights-only loader.
+        revision: A hub model's commit, tag or branch.
+
+    Returns:
+        A TransformerBridge, or with `hooked` a HookedTransformer.
+
+    Raises:
+        SurgeryError: If the checkpoint is missing, damaged, quantised or not a dense decoder.
+
+    Example:
+        >>> model = surgery.load("smollm2-135m")  # doctest: +SKIP
     """
     name = os.fspath(name)
-    check_model_name(name)
     if device is not None and device_map is not None:
         raise SurgeryError("Give device or device_map, not both.")
     if hooked:
@@ -66,19 +95,12 @@ def load(
         dtype = str(dtype).removeprefix("torch.")
         check_choice("dtype", dtype, DTYPES)
     try:
-        with quiet(), tempfile.TemporaryDirectory() as scratch:
-            source = str(smollm2.smollm2_folder()) if name == smollm2.NAME and not Path(name).exists() else name
-            if Path(source).is_file():
-                inner, tokenizer = read_gguf(Path(source))
-                inner.to(getattr(torch, dtype or "float32"))
-                find_family(inner.config.model_type)
-                inner.config.save_pretrained(source := scratch)
-                tokenizer.save_pretrained(scratch)
-                tokenizer = AutoTokenizer.from_pretrained(scratch)
-            else:
-                source = str(Path(source).resolve()) if Path(source).exists() else source
-                inner, tokenizer = _read_checkpoint(source, dtype, device_map, trust_remote_code)
-            # Asked before TransformerLens, which makes every tokenizer add it.
+        with quiet(), located(name, revision, allow_pickle) as folder:
+            source = str(folder)
+            inner, tokenizer = _read_checkpoint(folder, name, dtype, device_map, trust_remote_code)
+            # Asked before TransformerLens, which lends a tokenizer its end-of-text token and makes it add that.
+            if bos and tokenizer.bos_token_id is None:
+                raise SurgeryError(f"The tokenizer of {name} has no BOS token.")
             adds_bos = tokenizer("a")["input_ids"][0] == tokenizer.bos_token_id
             if place:
                 inner.to(place)
@@ -91,10 +113,9 @@ def load(
         raise
     except (OSError, ValueError, SafetensorError) as error:
         raise SurgeryError(f"Cannot load the model {name}: {' '.join(str(error).split())}") from error
-    if bos and model.tokenizer.bos_token_id is None:
-        raise SurgeryError(f"The tokenizer of {name} has no BOS token.")
     model.cfg.default_prepend_bos = adds_bos if bos is None else bos
-    Adapter(model)
+    model.cfg.use_chat_template = chat
+    Adapter(model).check()
     return model.eval()
 
 
@@ -107,25 +128,39 @@ def _hooked(inner: Any, tokenizer: Any) -> Model:
     return model
 
 
-def _read_checkpoint(source: str, dtype: str | None, device_map: Any, trust: bool) -> tuple[Any, Any]:
-    find_family(PretrainedConfig.get_config_dict(source)[0].get("model_type"))
-    config = AutoConfig.from_pretrained(source, trust_remote_code=trust)
+def _read_checkpoint(folder: Path, name: str, dtype: str | None, device_map: Any, trust: bool) -> tuple[Any, Any]:
+    config = AutoConfig.from_pretrained(folder, trust_remote_code=trust)
+    check_dense_decoder(config, config.model_type)
     if getattr(config, "quantization_config", None):
-        raise SurgeryError(f"{source} is quantised. Use a float32, bfloat16 or float16 checkpoint.")
-    tokenizer = AutoTokenizer.from_pretrained(source, trust_remote_code=trust)
+        raise SurgeryError(f"{name} is quantised. Use a float32, bfloat16 or float16 checkpoint.")
+    if getattr(config, "transformers_weights", None):  # transformers would read that file, and we would check another
+        raise SurgeryError(f"The config of {name} points to weights of its own. Remove its transformers_weights.")
+    lacking = SurgeryError(f"{name} has no tokenizer files. Copy them from the model it was made from.")
+    if not any(any(folder.glob(pattern)) for pattern in ("tokenizer.json", "vocab.*", "*.model", "*.tiktoken")):
+        raise lacking
+    tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=trust)
     if len(tokenizer) <= len(tokenizer.all_special_ids):
-        raise SurgeryError(f"{source} has no tokenizer files. Copy them from the model it was made from.")
-    inner, report = AutoModelForCausalLM.from_pretrained(
-        source,
-        dtype=getattr(torch, dtype) if dtype else "auto",
-        device_map=device_map,
-        use_safetensors=True,
-        trust_remote_code=trust,
-        attn_implementation="eager",
-        output_loading_info=True,
-    )
+        raise lacking
+    how = {"dtype": getattr(torch, dtype) if dtype else "auto", "device_map": device_map}
+    how |= {"attn_implementation": "eager", "output_loading_info": True}
+    if is_pickled(files := weight_files(folder)):
+        state = {}
+        for file in files:
+            state |= read_pickled(file) if is_pickled([file]) else load_file(file)
+        if type(config) not in MODEL_FOR_CAUSAL_LM_MAPPING:
+            raise SurgeryError(f"{name} has pickled weights and code of its own. Convert it to safetensors.")
+        inner, report = MODEL_FOR_CAUSAL_LM_MAPPING[type(config)].from_pretrained(
+            None, config=config, state_dict=state, **how
+        )
+        inner.config.name_or_path = str(folder)
+        if (folder / "generation_config.json").exists():
+            inner.generation_config = GenerationConfig.from_pretrained(folder)
+    else:
+        inner, report = AutoModelForCausalLM.from_pretrained(
+            folder, use_safetensors=True, trust_remote_code=trust, **how
+        )
     if report["missing_keys"]:  # transformers would fill them with random numbers
-        raise SurgeryError(f"{source} lacks weights: {', '.join(sorted(report['missing_keys'])[:5])}.")
+        raise SurgeryError(f"{name} lacks weights: {', '.join(sorted(report['missing_keys'])[:5])}.")
     return inner, tokenizer
 
 

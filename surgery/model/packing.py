@@ -2,8 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
+from operator import eq
 from typing import Any, Protocol
 
+import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
@@ -11,6 +14,7 @@ from surgery.model.tokens import Row
 
 Past = Float[Tensor, "2 token head d_head"]  # one layer's attention keys and values
 Paths = list[list[int]]
+Addition = Callable[[Float[Tensor, "token d_mlp"]], Float[Tensor, "token d_model"]]  # to W_out's output, from its keys
 Decoder = Callable[[Int[Tensor, "row new"], Int[Tensor, "row pos"]], Float[Tensor, "row vocab"]]
 
 
@@ -31,7 +35,12 @@ class Blocks(Protocol):
     def embed(self, ids: Int[Tensor, " token"], plan: Any) -> Float[Tensor, "token d_model"]: ...
 
     def block(
-        self, layer: int, resid: Float[Tensor, "token d_model"], plan: Any, past: Past | None = None
+        self,
+        layer: int,
+        resid: Float[Tensor, "token d_model"],
+        plan: Any,
+        past: Past | None = None,
+        addition: Addition | None = None,
     ) -> tuple[Float[Tensor, "token d_model"], Float[Tensor, "token d_mlp"], Callable[[], Past]]:
         """The block's output, its MLP's keys, and a way to get what later tokens attend to."""
 
@@ -76,3 +85,22 @@ def split(sizes: Sequence[int], budget: int) -> list[range]:
             runs.append(range(first, at + 1))
             first = at + 1
     return runs
+
+
+def fresh_tokens(rows: Sequence[Row]) -> list[int]:
+    """How many tokens each row adds to the beginning that it shares with the row before."""
+    before = [(), *(row.ids for row in rows)]
+    return [
+        max(1, len(row.ids) - sum(takewhile(bool, map(eq, row.ids, ids))))
+        for row, ids in zip(rows, before, strict=False)
+    ]
+
+
+def at_marks(marks: list[int], added: Addition) -> Addition:
+    """An addition at these tokens only."""
+
+    def spread(keys: Tensor) -> Tensor:
+        vectors, places = added(keys[marks].float()), torch.tensor(marks, dtype=torch.long)
+        return vectors.new_zeros(len(keys), vectors.shape[1]).index_add(0, places.to(vectors.device), vectors)
+
+    return spread

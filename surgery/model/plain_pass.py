@@ -1,7 +1,8 @@
 """The plain pass: the whole model through `run_with_hooks`. It checks the fast one and honours a user's hooks."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,9 +10,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
-from surgery.model.packing import Decoder
+from surgery.model.packing import Addition, Decoder, at_marks
 from surgery.model.passes import Readout, Shift, Tail
-from surgery.model.splice import all_modules
+from surgery.model.splice import all_modules, splice
 from surgery.model.tokens import Row
 
 Hook = tuple[str, Callable[..., Any]]
@@ -19,10 +20,6 @@ Hook = tuple[str, Callable[..., Any]]
 
 def key_hook_name(layer: int) -> str:
     return f"blocks.{layer}.mlp.hook_post"
-
-
-def output_hook_name(layer: int) -> str:
-    return f"blocks.{layer}.hook_mlp_out"
 
 
 @contextmanager
@@ -44,10 +41,18 @@ class PlainPasses:
     def __init__(self, model: Any) -> None:
         self.model = model
 
-    def logits(self, ids: Sequence[int], hooks: Sequence[Hook] = ()) -> Tensor:
+    def logits(
+        self,
+        ids: Sequence[int],
+        hooks: Sequence[Hook] = (),
+        extras: Mapping[int, Callable[[Tensor], Tensor]] | None = None,
+    ) -> Tensor:
+        """`extras` are added to their layers' MLP outputs."""
         tokens = torch.tensor([ids], device=next(self.model.parameters()).device)
         mask = torch.ones_like(tokens)  # or TransformerLens takes a leading end-of-text token for padding
-        with evaluating(self.model), self.model.hooks(fwd_hooks=list(hooks)):
+        with evaluating(self.model), self.model.hooks(fwd_hooks=list(hooks)), ExitStack() as stack:
+            for layer, extra in (extras or {}).items():
+                stack.callback(splice(self.model, layer, extra))
             return self.model(tokens, attention_mask=mask)[0].float()
 
     @torch.no_grad()
@@ -59,21 +64,18 @@ class PlainPasses:
             def take_keys(post: Tensor, hook: Any) -> None:
                 keys[layer].append(post[0, marks].float())
 
-            def add(output: Tensor, hook: Any) -> Tensor:
+            def take_output(resid: Tensor, hook: Any) -> None:
                 if len(keys[layer]) != len(outputs[layer]) + 1:
                     raise SurgeryError(f"The model is not supported: {key_hook_name(layer)} does not fire once a pass.")
-                return _plus(output, marks, shift(layer, keys[layer][-1])) if shift else output
-
-            def take_output(resid: Tensor, hook: Any) -> None:
                 outputs[layer].append(resid[0, marks].float())
 
-            after = f"blocks.{layer}.hook_resid_post"
-            return [(key_hook_name(layer), take_keys), (output_hook_name(layer), add), (after, take_output)]
+            return [(key_hook_name(layer), take_keys), (f"blocks.{layer}.hook_resid_post", take_output)]
 
-        logits = [
-            self.logits(row.ids, [hook for layer in layers for hook in watch(layer, list(row.marks))])[list(row.reads)]
-            for row in rows
-        ]
+        logits = []
+        for row in rows:
+            hooks = [hook for layer in layers for hook in watch(layer, list(row.marks))]
+            extras = {layer: _extra(row, partial(shift, layer)) for layer in layers} if shift else None
+            logits.append(self.logits(row.ids, hooks, extras)[list(row.reads)])
         return Readout(
             {layer: torch.cat(parts) for layer, parts in keys.items()},
             {layer: torch.cat(parts) for layer, parts in outputs.items()},
@@ -82,8 +84,7 @@ class PlainPasses:
 
     def tail(self, rows: Sequence[Row], layer: int) -> Tail:
         def one(row: Row, added: Tensor) -> Tensor:
-            hook = (output_hook_name(layer), lambda output, hook: _plus(output, list(row.marks), added))
-            return self.logits(row.ids, [hook])[list(row.reads)]
+            return self.logits(row.ids, extras={layer: _extra(row, lambda _: added)})[list(row.reads)]
 
         def run(chosen: Sequence[int], added: Tensor) -> Tensor:
             parts = added.split([len(rows[at].marks) for at in chosen])
@@ -102,8 +103,8 @@ class PlainPasses:
         return step
 
 
-def _plus(output: Tensor, marks: list[int], added: Tensor) -> Tensor:
-    return output.index_add(1, torch.tensor(marks, device=output.device, dtype=torch.long), added[None].to(output))
+def _extra(row: Row, added: Addition) -> Callable[[Tensor], Tensor]:
+    return lambda keys: at_marks(list(row.marks), added)(keys[0])[None]
 
 
 def final_logits(model: Any, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]:

@@ -1,7 +1,6 @@
 """A model as a checkpoint that plain transformers loads."""
 
 import copy
-import json
 import shutil
 from pathlib import Path
 from typing import Any
@@ -11,20 +10,31 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
+from surgery.base.checkpoints import is_pickled, weight_files
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike, check_output, staged
 from surgery.model.adapter import Adapter, Model
-from surgery.model.bridge_blocks import unwrap
 from surgery.model.from_hooked import export
 from surgery.model.loading import quiet
+from surgery.model.torch_state import standard_torch
+from surgery.model.unwrapping import unwrap
 
 _OTHER_WEIGHTS = (".bin", ".pt", ".pth", ".ckpt", ".pkl", ".h5", ".msgpack", ".ot", ".onnx", ".gguf", ".safetensors")
 
 
+@standard_torch()
 def save(model: Model, folder: PathLike, *, force: bool = False) -> None:
-    """Write the model, whole or not at all. Its source folder is never overwritten, even with `force`.
+    """Write a checkpoint that plain transformers loads, as safetensors, whole or not at all.
 
     A model from a checkpoint keeps that checkpoint's shards, dtype and other files, and its untouched tensors' bits.
+
+    Args:
+        model: A HookedTransformer or a TransformerBridge.
+        folder: Where to write.
+        force: Replace an earlier checkpoint or run there. The model's source folder is never replaced.
+
+    Raises:
+        SurgeryError: If the folder cannot be written, or the model has no form in transformers.
     """
     source = source_folder(model)
     check_output(folder, force, [source] if source else [])
@@ -33,7 +43,7 @@ def save(model: Model, folder: PathLike, *, force: bool = False) -> None:
 
 
 def source_folder(model: Model) -> Path | None:
-    """The safetensors checkpoint on this machine that a bridge was loaded from."""
+    """The checkpoint on this machine that a bridge was loaded from."""
     name = getattr(getattr(getattr(model, "original_model", None), "config", None), "name_or_path", "")
     if not name:
         return None
@@ -46,7 +56,7 @@ def source_folder(model: Model) -> Path | None:
         except ValueError:  # not a hub name either
             return None
         folder = Path(cached).parent if isinstance(cached, str) else folder
-    return folder if (folder / "config.json").exists() and _shards(folder) else None
+    return folder if (folder / "config.json").exists() else None
 
 
 def write_checkpoint(model: Model, folder: Path) -> None:
@@ -73,25 +83,19 @@ def _unwrapped(adapter: Adapter) -> Any:
     if getattr(adapter.model, "_weights_processed", False):
         raise SurgeryError(
             "The bridge's weights were processed (compatibility mode), so transformers could not load them. "
-            "Save the patch, or work on a model from surgery.load."
+            "Save the patch, which applies to the bridge's checkpoint, "
+            "or work on a model from surgery.load."
         )
     return unwrap(adapter.model)
 
 
-def _shards(source: Path) -> list[str]:
-    index = source / "model.safetensors.index.json"
-    if (source / "model.safetensors").exists():
-        return ["model.safetensors"]
-    names = sorted(set(json.loads(index.read_bytes())["weight_map"].values())) if index.exists() else []
-    if any(Path(name).name != name for name in names):
-        raise SurgeryError(f"{index} names a shard outside its folder.")
-    return names
-
-
 def _rewrite(plain: Any, source: Path, folder: Path) -> bool:
     """Copy the checkpoint, with the tensors that differ replaced. False if it does not hold this model's tensors."""
+    shards = [file.name for file in weight_files(source)]
+    if is_pickled(weight_files(source)):
+        return False
     state, stored = plain.state_dict(), dict[str, tuple[int, ...]]()
-    for shard in _shards(source):
+    for shard in shards:
         with safe_open(source / shard, "pt") as file:
             stored |= {name: tuple(file.get_slice(name).get_shape()) for name in list(file.keys())}
     # Older checkpoints leave out the name of the model's body, or call the head something else.
@@ -100,7 +104,7 @@ def _rewrite(plain: Any, source: Path, folder: Path) -> bool:
     live = {name: tensor for name, tensor in live.items() if tensor is not None and tensor.shape == stored[name]}
     if {part.data_ptr() for part in plain.parameters()} - {tensor.data_ptr() for tensor in live.values()}:
         return False
-    for shard in _shards(source):
+    for shard in shards:
         with safe_open(source / shard, "pt") as file:
             tensors, metadata = {name: file.get_tensor(name) for name in list(file.keys())}, file.metadata()
         changed = {name: _updated(name, old, live[name]) for name, old in tensors.items() if name in live}

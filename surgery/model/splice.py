@@ -12,34 +12,37 @@ _LIBRARIES = ("transformers.", "transformer_lens.", "accelerate.")
 def splice(
     model: Any, layer: int, extra: Callable[[Float[Tensor, "batch pos d_mlp"]], Float[Tensor, "batch pos d_model"]]
 ) -> Callable[[], None]:
-    """Add `extra(keys)` to an MLP's output until the returned function is called.
+    """Add `extra(keys)` to `W_out`'s output, ahead of any norm after it, until the returned function is called.
 
     The keys are those that `W_out` gets, after all of the user's hooks. `reset_hooks` leaves the splice in place.
     """
     mlp = model.blocks[layer].mlp
+    bridged = hasattr(mlp, "original_component")
+    # OPT has no module for its MLP, and flattens the batch on the way through it.
+    owner = model.blocks[layer] if bridged and mlp.name is None else mlp
     seen: list[Tensor] = []
     watching: list[Any] = []
 
-    def watch(*_: Any) -> None:
+    def watch(_: Any, inputs: tuple[Any, ...], named: dict[str, Any]) -> None:
+        shape = next(part for part in (*inputs, *named.values()) if isinstance(part, Tensor)).shape[:-1]
         # Registered anew for each call, so that it runs after hooks that were added in between.
         point = mlp.out.hook_in if bridged else mlp.hook_post
-        watching.append(point.register_forward_hook(lambda _, __, keys: seen.append(keys)))
+        watching.append(point.register_forward_hook(lambda _, __, keys: seen.append(keys.reshape(*shape, -1))))
 
     def added(output: Tensor) -> Tensor:
-        return output + extra(seen.pop()).to(output) if seen else output
+        return output + extra(seen.pop()).to(output).view_as(output) if seen else output
 
     def forget(*_: Any) -> None:
         watching.pop().remove()
         seen.clear()
 
-    bridged = hasattr(mlp, "original_component")
     handles = [
-        mlp.register_forward_pre_hook(watch),
+        owner.register_forward_pre_hook(watch, with_kwargs=True),
         # A bridge's MLP holds its own output hooks, which must see the sum.
         mlp.out.hook_out.register_forward_pre_hook(lambda _, inputs: added(inputs[0]))
         if bridged
         else mlp.register_forward_hook(lambda _, __, output: added(output)),
-        mlp.register_forward_hook(forget, always_call=True),
+        owner.register_forward_hook(forget, always_call=True),
     ]
 
     def remove() -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import transformer_lens
 
 from surgery.base.errors import SurgeryError
-from surgery.model.architectures import find_family
+from surgery.model.architectures import ARCHITECTURES, find_architecture
 
 _CONVERTERS = {"gpt_neox": "neox"}
 
@@ -21,6 +21,10 @@ def to_hooked(inner: Any, tokenizer: Any) -> Any:
     from transformer_lens.pretrained import weight_conversions
 
     source = inner.config
+    architecture = find_architecture(source.model_type)
+    if not (architecture and architecture.hooked):
+        known = ", ".join(row.name for row in ARCHITECTURES if row.hooked)
+        raise SurgeryError(f"hooked=True converts {known}, and not {source.model_type}. Leave it out to get a bridge.")
     cfg = transformer_lens.HookedTransformerConfig(
         n_layers=source.num_hidden_layers,
         d_model=source.hidden_size,
@@ -28,7 +32,7 @@ def to_hooked(inner: Any, tokenizer: Any) -> Any:
         d_head=getattr(source, "head_dim", None) or source.hidden_size // source.num_attention_heads,
         n_ctx=min(source.max_position_embeddings, 2048),  # every layer holds a mask of this size squared
         d_vocab=source.vocab_size,
-        original_architecture=find_family(source.model_type).architecture,
+        original_architecture=architecture.hooked,
         dtype=inner.dtype,
         device=str(inner.device),
         init_weights=False,

@@ -1,12 +1,17 @@
 """Text to token ids, with the subject's place."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import takewhile
 from typing import Any
 
 from surgery.base.errors import SurgeryError
-from surgery.facts.subject import find_subject, is_unspaced
+from surgery.facts.fact import Fact
+from surgery.facts.joining import separator
+from surgery.facts.subject import find_subject
+
+_MESSAGE = "\ue000"  # a private character, which no template has of its own
 
 
 @dataclass(frozen=True)
@@ -40,34 +45,58 @@ class Prompt:
 
 @dataclass(frozen=True)
 class Encoder:
-    """A tokenizer with an explicit choice of BOS. It never pads."""
+    """A tokenizer with an explicit choice of BOS, and of the chat template. It never pads."""
 
     tokenizer: Any
     bos: bool
     context: int
+    vocabulary: int
+    chat: bool = False
 
     @property
     def start(self) -> tuple[int, ...]:
         return (self.tokenizer.bos_token_id,) if self.bos else ()
 
+    @cached_property
+    def plain(self) -> "Encoder":
+        return replace(self, chat=False)
+
+    @cached_property
+    def templated(self) -> "Encoder | None":
+        """The same with the chat template, if there is one that leaves room for a prompt."""
+        made = replace(self, chat=True)
+        try:
+            return made if 2 * len(made.text("a")) < self.context else None
+        except SurgeryError:
+            return None
+
     def bare(self, text: str) -> tuple[int, ...]:
-        """Ids of any length, without BOS."""
+        """Ids of any length, without BOS and without the template."""
         return tuple(self._tokenise(text)["input_ids"])
 
     def text(self, text: str) -> tuple[int, ...]:
-        return self._fitting(self.start + self.bare(text), text)
+        ids = self.bare(text.join(self._around(text)))
+        return self._checked(self._start_of(ids) + ids, text)
 
-    def prompt(self, text: str, subject: str, target: str | None = None, prefix: str = "") -> Prompt:
+    def asking(self, fact: Fact, text: str | None = None, prefix: str = "") -> Prompt:
+        """The fact's main prompt, or `text`, with its new target."""
+        return self.prompt(text or fact.prompt, fact.subject, fact.target_new, prefix, fact.separator)
+
+    def prompt(
+        self, text: str, subject: str, target: str | None = None, prefix: str = "", between: str | None = None
+    ) -> Prompt:
+        """`between` stands before the target; by default, what a writer would put there."""
         span = find_subject(text, subject)
         if span is None:
             raise SurgeryError(f"The prompt {text!r} does not contain the subject {subject!r}.")
-        begin, end = span[0] + len(prefix), span[1] + len(prefix)
-        whole = text = prefix + text
+        head, foot = self._around(text)
+        begin, end = (at + len(head + prefix) for at in span)
+        whole = text = head + prefix + text + foot
         if target:
-            whole += ("" if text[-1].isspace() or is_unspaced(text[-1]) else " ") + target
+            whole += (separator(text, target) if between is None or foot else between) + target
         encoded = self._tokenise(whole)
-        offsets, skip = encoded["offset_mapping"], len(self.start)
-        ids = self._fitting(self.start + tuple(encoded["input_ids"]), whole)
+        offsets, start = encoded["offset_mapping"], self._start_of(encoded["input_ids"])
+        ids, skip = self._checked(start + tuple(encoded["input_ids"]), whole), len(start)
         inside = [skip + at for at, (first, last) in enumerate(offsets) if first < end and last > begin]
         # Some tokenizers trim a lone space to an empty span, so the prompt's end is found from its own tokens.
         length = skip + sum(first < len(text) and last <= len(text) for first, last in offsets)
@@ -85,7 +114,37 @@ class Encoder:
     def _tokenise(self, text: str) -> Any:
         return self.tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
 
-    def _fitting(self, ids: tuple[int, ...], text: str) -> tuple[int, ...]:
+    @cached_property
+    def _template(self) -> tuple[str, str]:
+        """What stands before and after a user's message, up to where the answer begins."""
+        if not getattr(self.tokenizer, "chat_template", None):
+            raise SurgeryError("The tokenizer has no chat template. Leave --chat (chat=True) out.")
+        message = [{"role": "user", "content": _MESSAGE}]
+        try:
+            whole = self.tokenizer.apply_chat_template(
+                message, tokenize=False, add_generation_prompt=True, enable_thinking=False
+            )
+            head, foot = whole.split(_MESSAGE)
+        except Exception as error:  # a template is a stranger's program
+            raise SurgeryError(f"The tokenizer's chat template cannot hold a user's message: {error}") from error
+        return head, foot
+
+    def _around(self, text: str) -> tuple[str, str]:
+        if not self.chat:
+            return "", ""
+        head, foot = self._template
+        # A prompt that was typed with its template does not get a second one.
+        return ("", "") if foot.strip() and foot.strip() in text else (head, foot)
+
+    def _start_of(self, ids: Sequence[int]) -> tuple[int, ...]:
+        return () if tuple(ids[:1]) == self.start else self.start
+
+    def _checked(self, ids: tuple[int, ...], text: str) -> tuple[int, ...]:
         if len(ids) > self.context:
             raise SurgeryError(f"{text[:60]!r}… has {len(ids)} tokens, and the model takes {self.context}.")
+        if unknown := [token for token in ids if token >= self.vocabulary]:
+            raise SurgeryError(
+                f"{text[:60]!r} holds the token {self.decode(unknown[:1])!r}, which was added to the tokenizer but has "
+                "no embedding in the model."
+            )
         return ids

@@ -30,7 +30,8 @@ def losses_and_gradients(model, preset, fast=True, budget=None):
 
 def test_fast_and_plain_agree_in_logits_keys_and_text(each_model):
     fast, plain = Adapter(each_model), Adapter(each_model, fast=False)
-    assert isinstance(fast.passes, FastPasses) and isinstance(plain.passes, PlainPasses)
+    assert isinstance(fast.passes, PlainPasses if fast.kind == "bloom" else FastPasses)
+    assert isinstance(plain.passes, PlainPasses)
     rows = [prompt.row() for prompt in prompts_of(fast)]
     for shift in (None, lambda layer, keys: keys[:, :32]):
         ours, theirs = (adapter.read(rows, [0, 2], shift) for adapter in (fast, plain))
@@ -57,16 +58,11 @@ def test_padding_and_batch_size_change_nothing(each_model):
 
 
 def test_the_weight_is_the_matrix_that_the_model_uses(each_model):
-    adapter, seen = Adapter(each_model), []
-    hooks = [
-        (f"blocks.1.{name}", lambda value, hook: seen.append(value.detach()))
-        for name in ("mlp.hook_post", "hook_mlp_out")
-    ]
-    change = torch.randn(adapter.d_model, adapter.d_mlp)
-    for _ in range(2):
-        each_model.run_with_hooks(torch.tensor([[3, 4, 5]]), fwd_hooks=hooks)
-        adapter.weight(1).add_(change)
-    assert close(seen[3] - seen[1], seen[0] @ change.T)
+    adapter = Adapter(each_model)
+    rows, change = [prompts_of(adapter)[0].row(everywhere=True)], 0.1 * torch.randn(adapter.d_model, adapter.d_mlp)
+    before, added = (adapter.read(rows, [1], shift).logits for shift in (None, lambda layer, keys: keys @ change.T))
+    adapter.weight(1).add_(change)
+    assert close(logits(each_model, FACTS[:1])[-1:], added) and not close(added, before, 1e-3)
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
