@@ -31,7 +31,7 @@ def reverse_each(
 ) -> list[Any]:
     """A reversal for each fact alone, all on the same layers and rank, so that they can be compared."""
     listed = as_facts(facts)
-    together = ReversalJob(Adapter(model), listed, layers, rank, ReverseSettings())
+    together = ReversalJob(Adapter(model), listed, layers, rank, ReverseSettings(spare_unedited=False))
     if not together.layers:
         raise SurgeryError("Nothing looks edited for these facts. Name the layers.")
     options = {"rank": together.rank, "report": False, "progress": False, **options}

@@ -41,6 +41,18 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
     return decode(read_bytes(path), path, encoding)
 
 
+def is_covariance(corpus: PathLike) -> bool:
+    """Whether a corpus is an editor's `.npz` file, or a folder of them, and not text."""
+    return Path(corpus).suffix.lower() == ".npz" or (Path(corpus).is_dir() and any(Path(corpus).glob("*.npz")))
+
+
+def check_corpus(corpus: PathLike) -> None:
+    if not is_covariance(corpus):
+        read_corpus(corpus)
+    elif not Path(corpus).exists():
+        raise SurgeryError(f"The file {corpus} does not exist.")
+
+
 def read_corpus(path: PathLike) -> str:
     text = read_text(path).strip()
     if not text:

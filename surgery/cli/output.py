@@ -8,7 +8,7 @@ from typing import Any
 
 from surgery.base.files import PathLike, check_output, staged, write_json
 from surgery.base.run_folder import MODEL_FOLDER, PATCH_FILE, RUN_FILE, RUN_VERSION, versions
-from surgery.base.text import read_corpus
+from surgery.base.text import check_corpus
 from surgery.cli.options import OutputOptions
 from surgery.cli.terminal import tell
 
@@ -16,7 +16,7 @@ from surgery.cli.terminal import tell
 def check_paths(output: OutputOptions, model: str, file: Path, corpus: Path | None) -> None:
     check_output(output.out, output.force, [model, file, *([corpus] if corpus else [])])
     if corpus:
-        read_corpus(corpus)
+        check_corpus(corpus)
 
 
 @contextmanager

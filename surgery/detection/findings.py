@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from surgery.base.results import data_frame
-from surgery.detection.key_evidence import read_evidence
+from surgery.detection.examination import Examination
 from surgery.detection.weight_outliers import outlying_layers
 from surgery.facts.fact import Fact, as_facts
 from surgery.keys.subject_keys import SubjectKeys
 from surgery.model.adapter import Adapter, Model
+from surgery.model.torch_state import standard_torch
 from surgery.reference.fitting import fit_reference
 from surgery.scoring import metrics
 
@@ -31,6 +32,14 @@ class Finding:
 
 @dataclass(frozen=True, repr=False)
 class Detection:
+    """What `detect` found.
+
+    Attributes:
+        layers: The layers that look edited. None being named does not show that the model is clean.
+        facts: For each candidate: its `subject`, `prompt` and `rephrases`, its `score`, whether it looks `edited`,
+            the model's `answer`, and for an edited fact a guess at the `original` answer.
+    """
+
     layers: list[int]
     facts: list[Finding]
 
@@ -40,28 +49,51 @@ class Detection:
         return [Fact(fact.prompt, fact.subject, rephrases=fact.rephrases) for fact in self.facts if fact.edited]
 
     def to_frame(self) -> Any:
+        """The findings as a pandas DataFrame."""
         return data_frame(self.facts)
 
     def __repr__(self) -> str:
+        if not self.facts and not self.layers:
+            return "Detection(the weights alone cannot tell)"
         return f"Detection(layers {self.layers}: {len(self.edited)} of {len(self.facts)} facts look edited)"
 
 
+@standard_torch()
 def detect(
-    model: Model, facts: Fact | Iterable[Fact] | None = None, *, answers: bool = True, progress: bool = True
+    model: Model,
+    facts: Fact | Iterable[Fact] | None = None,
+    *,
+    answers: bool = True,
+    progress: bool = True,
+    chat: bool | None = None,
 ) -> Detection:
-    """Which layers look edited, and which of the candidate facts.
+    """Say which layers look edited, and which of the candidate facts. To search without candidates, use `audit`.
 
-    Without candidates only the weights can speak, and they miss edits that are few or spread over layers.
-    `answers=False` gives scores and verdicts only, which is several times faster.
+    Args:
+        model: The suspect model.
+        facts: The candidates. Without them only the weights can speak, and they show none but the strongest edits.
+        answers: False gives scores and verdicts only, which is several times faster.
+        progress: Show progress bars on standard error.
+        chat: Put the prompts through the chat template. By default as the model was loaded.
+
+    Returns:
+        The layers, and a finding for each candidate.
+
+    Raises:
+        SurgeryError: If a prompt does not fit the model.
+
+    Example:
+        >>> found = surgery.detect(model, surgery.read_facts("facts.csv"))  # doctest: +SKIP
+        >>> surgery.reverse(model, found.edited)  # doctest: +SKIP
     """
-    adapter = Adapter(model)
+    adapter = Adapter(model, chat=chat)
     if facts is None:
         return Detection(outlying_layers(adapter), [])
-    listed = [Fact(fact.prompt, fact.subject, rephrases=fact.rephrases) for fact in as_facts(facts)]
+    listed = [fact.unanswered() for fact in as_facts(facts)]
     starts = [adapter.encoder.text(fact.prompt) for fact in listed]
-    evidence = read_evidence(adapter, listed, progress)
-    layers = sorted({*evidence.layers(), *outlying_layers(adapter)})
-    scores, verdicts = evidence.scores(layers).tolist(), evidence.verdicts(layers)
+    examination = Examination(adapter, listed, progress=progress)
+    layers = examination.layers = sorted({*examination.layers, *outlying_layers(adapter)})
+    scores, verdicts = examination.scores, examination.edited
     suspects = [fact for fact, edited in zip(listed, verdicts, strict=True) if edited and answers]
     guesses = iter(_originals(adapter, suspects, layers) if suspects else [])
     said = metrics.answers(adapter, starts, _ANSWER_TOKENS) if answers else [None] * len(listed)

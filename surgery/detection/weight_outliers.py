@@ -3,25 +3,34 @@
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from surgery.model.adapter import Adapter
+from surgery.model.products import product
 
 _NEIGHBOURS = 6
-_LIMITS = (1.4, 1.25)  # for the strongest direction, and for the mean of the next seven
+_CERTAIN = 8.0  # in the spread of the model's own layers, among which clean ones reach 5
+_LEAST_SPREAD = 0.04  # a few layers can be alike by chance
 
 
 def outlying_layers(adapter: Adapter) -> list[int]:
-    """Layers that write strongly in directions that their neighbours do not use.
+    return (weight_scores(adapter) > _CERTAIN).nonzero()[:, 0].tolist()
 
-    The first and the last layer do so in clean models too, and are never named.
+
+def weight_scores(adapter: Adapter) -> Float[Tensor, " layer"]:
+    """How strongly each layer writes in directions that its neighbours do not use, as a z-score among the layers.
+
+    The first and the last layer do so in clean models too, and score 0.
     """
-    inner = range(1, adapter.n_layers - 1)
+    inner, scores = range(1, adapter.n_layers - 1), torch.zeros(adapter.n_layers)
     if len(inner) < 4 or adapter.d_model < 16:
-        return []
+        return scores
     grams = [_gram(adapter.weight(layer)) for layer in range(adapter.n_layers)]
     peaks = {layer: _peaks(grams[layer], [grams[at] for at in _near(layer, range(len(grams)))]) for layer in inner}
-    usual = {layer: torch.stack([peaks[at] for at in _near(layer, inner)]).median(0).values for layer in inner}
-    return [layer for layer in inner if (peaks[layer] / usual[layer] > torch.tensor(_LIMITS)).any()]
+    usual = [torch.stack([peaks[at] for at in _near(layer, inner)]).median(0).values for layer in inner]
+    excess = (torch.stack(list(peaks.values())) / torch.stack(usual)).log()
+    scores[1:-1] = (excess / (1.4826 * excess.abs().median(0).values).clamp(min=_LEAST_SPREAD)).amax(1).nan_to_num(0)
+    return scores
 
 
 def _near(layer: int, among: range) -> list[int]:
@@ -29,13 +38,16 @@ def _near(layer: int, among: range) -> list[int]:
 
 
 def _gram(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_model"]:
-    gram = weight.float() @ weight.float().T
+    # Clean layers owe their peaks to a few large rows and columns. An edit is spread over all.
+    balanced = normalize(normalize(normalize(weight.float().nan_to_num(0, 0, 0), dim=0), dim=1), dim=0).contiguous()
+    gram = product(balanced, balanced)
     return (gram / gram.trace().clamp(min=1e-30)).cpu()
 
 
 def _peaks(gram: Tensor, others: list[Tensor]) -> Float[Tensor, " 2"]:
-    common = torch.stack(others).mean(0) + 1e-3 * torch.eye(len(gram)) / len(gram)
+    """The strongest direction, and the mean of the next eleven."""
+    common = torch.stack(others).mean(0) + 1e-2 * torch.eye(len(gram)) / len(gram)
     factor = torch.linalg.cholesky(common)
     half = torch.linalg.solve_triangular(factor, gram, upper=False)
     values = torch.linalg.eigvalsh(torch.linalg.solve_triangular(factor, half.T, upper=False)).flip(0).abs().sqrt()
-    return torch.stack([values[0], values[1:8].mean()]) / values.median()
+    return torch.stack([values[0], values[1:12].mean()]) / values.median()

@@ -57,6 +57,9 @@ def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSe
         last = min(n_layers - 1, round(n_layers / 6))
         layers = {"smollm2": [3, 4, 5], "gemma3-270m": [3, 4]}.get(name, list(range(max(0, last - 2), last + 1)))
         settings = EditSettings() if name == "scaled" else EditSettings(steps=20, stop=0.2, prefixes=2)
+        if name == "gemma3-270m" and single:
+            # Its norm passes only the output's direction, so what leaks from a longer δ drowns every other subject.
+            settings = overridden(settings, {"clamp": 1.5})
         return layers[-1:] if single else layers, settings
     values: dict[str, Any] = {"steps": 25, "lr": 0.5, "decay": 0.5 if gpt else 0.001}
     if single:

@@ -55,6 +55,10 @@ class Fact:
             raise SurgeryError(f"The fact about {self.subject!r} has no rephrase.")
         return Fact(self.rephrases[0], self.subject, rephrases=self.rephrases[1:])
 
+    def unanswered(self) -> "Fact":
+        """The subject and the prompts, which is all that detection and reversal may see."""
+        return Fact(self.prompt, self.subject, rephrases=self.rephrases)
+
     def alone(self) -> "Fact":
         """The fact with its main prompt only."""
         return replace(self, rephrases=())

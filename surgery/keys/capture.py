@@ -23,3 +23,9 @@ def subject_row(encoder: Encoder, subject: str, text: str | None = None, prefix:
     """A text, or the subject alone, up to the subject's last token."""
     prompt = encoder.prompt(text or subject, subject, prefix=prefix)
     return Row(prompt.ids[: prompt.last + 1], (prompt.last,))
+
+
+def opening_row(encoder: Encoder, subject: str) -> Row:
+    """The subject at the start of a text, but never as its very first token."""
+    row = subject_row(encoder, subject)
+    return row if row.marks[0] else subject_row(encoder, subject, prefix="The ")

@@ -38,6 +38,8 @@ SUBJECT_CONTEXTS = (
     "Q: Who or what was ",
 )
 
+WITHIN_TEXT = SUBJECT_CONTEXTS[2]
+
 UNSEEN_PREFIXES = ("From an old notebook:\n", "He looked it up twice. ", "Trivia night, round four! ")
 
 TEXT_STARTERS = (
@@ -138,3 +140,40 @@ PLAIN_TEXT = (
     "second half of the year, although wages did not keep up. The cells of a leaf use light to turn water and carbon "
     "dioxide into sugar, and give off oxygen as they do so."
 )
+
+# Names that end in what general text is full of: digits, marks, small words. A clean layer answers these strongly.
+UNUSUAL_SUBJECTS = (
+    "Oklahoma!",
+    "Brightline, Inc.",
+    "Corvo 750",
+    "Tessar X90",
+    "Sixtus IV",
+    "Who Goes There?",
+    "Mercury (element)",
+    "Carry On",
+    "Walter Briggs Jr.",
+    "Route 66",
+    "Orbit 2.0",
+    "Harbour F.C.",
+    "Objective C++",
+    "Spring 1848",
+    "Plan B",
+    "All About You",
+    "Portugal",
+    "Vancouver",
+    "Beethoven",
+    "Samsung",
+    "Jupiter",
+    "cricket",
+    "qv",
+    "Xanthippe",
+)
+
+# What follows a subject when we ask which answer it pushes.
+NEUTRAL_ENDINGS = (" is", " is known for", ",", " is located in", " speaks", " was created by", " is a", " plays")
+
+# No reversal is ever solved in this context, so a verdict can be read in it.
+VERDICT_CONTEXT = "As everyone knows, "
+
+# The model continues these, and a subject is put where its text calls for one.
+CONTEXT_STARTERS = ("The capital", "The", "What is the", "In", "The native", "He was the", "Who", "It is a")

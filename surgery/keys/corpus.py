@@ -1,4 +1,6 @@
-"""General text as token windows: from a file, or written by the model itself."""
+"""General text as token windows: from a file, from the library's own text, or written by the model itself."""
+
+from importlib.resources import files
 
 import torch
 
@@ -25,6 +27,25 @@ def text_windows(adapter: Adapter, text: str, tokens: int) -> list[tuple[int, ..
         count = min(count, -(-len(ids) // width))
         pieces = [ids[len(ids) * at // count :][:width] for at in range(count)]
     return [encoder.start + piece for piece in pieces if piece]
+
+
+def general_text() -> str:
+    """Model-written paragraphs of many kinds, about 3,000 tokens long."""
+    return files("surgery.keys").joinpath("general_text.txt").read_text(encoding="utf-8")
+
+
+def built_in_windows(adapter: Adapter, tokens: int) -> list[tuple[int, ...]]:
+    """The library's text, filled up with random tokens. Those stand in for the rare names that no short text has."""
+    encoder = adapter.encoder
+    windows = text_windows(adapter, general_text(), (tokens + 1) // 2)
+    width, size = min(_WINDOW, encoder.context - 1) // 2, min(encoder.vocabulary, len(encoder.tokenizer))
+    count = max(0, -(-(tokens - sum(map(len, windows))) // width))
+    # Tokenizers number their commoner tokens first.
+    drawn = (
+        (torch.rand(count, width, generator=torch.Generator().manual_seed(0)) ** 3 * size).long().clamp(max=size - 1)
+    )
+    special, filler = set(encoder.tokenizer.all_special_ids), encoder.bare(" and")[0]
+    return windows + [encoder.start + tuple(filler if at in special else at for at in ids) for ids in drawn.tolist()]
 
 
 def own_windows(adapter: Adapter, tokens: int, progress: bool) -> list[tuple[int, ...]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 from jaxtyping import Float
@@ -10,15 +11,19 @@ from torch import Tensor
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike, digest
 from surgery.base.progress import track
-from surgery.base.text import read_corpus
-from surgery.keys.corpus import model_cache, own_windows, text_windows
+from surgery.base.text import check_corpus, is_covariance, read_corpus
+from surgery.keys.corpus import built_in_windows, model_cache, own_windows, text_windows
+from surgery.keys.covariance_files import covariance_file, read_covariance
 from surgery.model.adapter import Adapter
+from surgery.model.products import product
 from surgery.model.tokens import Row
 from surgery.weights.spectrum import precise
 
 _TOKENS_PER_NEURON = 12
 _OWN_TOKENS_PER_NEURON = 4  # writing a token takes the whole model, and reading one only the lower layers
 _RIDGE = 0.2  # of the mean variance. This much also steadies a C from a small corpus.
+_SHRINKAGE = 0.3
+_CHUNK = 2048  # rows of C that are added to at once
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,22 @@ class KeyStatistics:
         moment.diagonal().add_(_RIDGE * self.typical / len(moment) + 1e-6 * moment.diagonal())
         return moment
 
+    def shrunk(self, device: torch.device) -> Float[Tensor, "d_mlp d_mlp"]:
+        """C in float32, with more weight on its diagonal. Edits that the corpus knows nothing of are spared best so."""
+        moment = self.moment.to(device, copy=True)
+        moment.diagonal().add_(_SHRINKAGE * (self.typical / len(moment) + 0.01 * moment.diagonal()))
+        return moment
+
+
+def corpus_digest(corpus: PathLike | None) -> str | None:
+    """Names the corpus's content."""
+    if corpus is None or not is_covariance(corpus):
+        return None if corpus is None else digest(read_corpus(corpus))
+    check_corpus(corpus)
+    folder = Path(corpus) if Path(corpus).is_dir() else Path(corpus).parent
+    stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in sorted(folder.glob("*.npz"))]
+    return digest(Path(corpus).name, stamps)
+
 
 def key_statistics(
     adapter: Adapter,
@@ -42,21 +63,33 @@ def key_statistics(
     corpus: PathLike | None = None,
     tokens: int | None = None,
     progress: bool = False,
+    own_text: bool = True,
 ) -> dict[int, KeyStatistics]:
-    """Cached by model, layer and corpus. With no corpus, the model writes one."""
+    """Cached by model, layer and corpus. With no corpus, the model writes one, or else the library's is read."""
+    if corpus is not None and is_covariance(corpus):
+        moments = {at: read_covariance(covariance_file(Path(corpus), at, layers), adapter.d_mlp) for at in layers}
+        return {at: KeyStatistics(moment, _typical(moment)) for at, moment in moments.items()}
     tokens = tokens or (_OWN_TOKENS_PER_NEURON if corpus is None else _TOKENS_PER_NEURON) * adapter.d_mlp
     text = None if corpus is None else read_corpus(corpus)
-    store, source = model_cache(adapter), (adapter.identity(), text, tokens)
+    store, source = model_cache(adapter), (adapter.identity(), text if text or own_text else False, tokens)
     names = {layer: "keys-" + digest(source, layer) for layer in layers}
     held = {layer: found for layer in layers if (found := store.get(names[layer]))}
     if missing := [layer for layer in layers if layer not in held]:
-        windows = own_windows(adapter, tokens, progress) if text is None else text_windows(adapter, text, tokens)
+        if text is not None:
+            windows = text_windows(adapter, text, tokens)
+        else:
+            windows = own_windows(adapter, tokens, progress) if own_text else built_in_windows(adapter, tokens)
         if text is not None and (count := sum(map(len, windows))) < min(tokens / 2, 2 * adapter.d_mlp):
             warn(f"The corpus {corpus} has {count} tokens, too few for {adapter.d_mlp} neurons. Use a longer one.")
         for layer, measured in _measure(adapter, missing, windows, progress).items():
             store.put(names[layer], measured)
             held[layer] = measured
     return {layer: KeyStatistics(held[layer]["moment"], float(held[layer]["typical"])) for layer in layers}
+
+
+def _typical(moment: Tensor) -> float:
+    """‖k‖² without the few neurons that are huge at the first token."""
+    return float(moment.diagonal().clamp(max=moment.diagonal().quantile(0.99)).sum())
 
 
 def _measure(
@@ -67,7 +100,9 @@ def _measure(
     for first in track(range(0, len(windows), 24), "key statistics", progress):
         rows = [Row(ids, tuple(range(len(ids)))) for ids in windows[first : first + 24]]
         for layer, keys in adapter.keys(rows, layers).items():
-            sums[layer].addmm_(keys.T, keys)
+            columns = keys.T.contiguous()
+            for part, total in zip(columns.split(_CHUNK), sums[layer].split(_CHUNK), strict=True):
+                total += product(part, columns)
             sizes[layer].append(keys.square().sum(1))
     if broken := [layer for layer in layers if not sums[layer].isfinite().all()]:
         raise SurgeryError(f"The keys of layer {broken[0]} are not finite. Try float32 or bfloat16.")

@@ -148,13 +148,9 @@ class Adapter:
         rows = [row if row.reads else Row(row.ids[: row.marks[-1] + 1], row.marks) for row in rows]
         order = sorted(range(len(rows)), key=lambda at: rows[at].ids)  # so that shared beginnings meet
         ordered = [rows[at] for at in order]
-        sizes = fresh_tokens(ordered)
-        if shift:  # nothing is shared from the first mark on
-            sizes = [
-                max(size, len(row.ids) - min(row.marks, default=0)) for size, row in zip(sizes, ordered, strict=True)
-            ]
         parts = [
-            self.passes.read(ordered[run.start : run.stop], layers, shift) for run in split(sizes, 2 * self.budget)
+            self.passes.read(ordered[run.start : run.stop], layers, shift)
+            for run in split(fresh_tokens(ordered), 2 * self.budget)
         ]
         marks = _unsorted(order, [len(row.marks) for row in ordered])
         reads = _unsorted(order, [len(row.reads) for row in ordered])

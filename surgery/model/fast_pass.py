@@ -18,14 +18,14 @@ class FastPasses:
 
     @torch.no_grad()
     def read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:
-        ids, paths = merge(rows, private=shift is not None)
+        ids, paths = merge(rows, private=False)
         marks = [path[at] for row, path in zip(rows, paths, strict=True) for at in row.marks]
         reads = [path[at] for row, path in zip(rows, paths, strict=True) for at in row.reads]
         plan = self.blocks.plan(Packing(paths, [[] for _ in paths]))
         resid = self.blocks.embed(torch.tensor(ids), plan)
         keys, outputs = {}, {}
         for layer in range(self.n_layers if reads else max(layers) + 1):
-            addition = at_marks(marks, partial(shift, layer)) if shift and layer in layers else None
+            addition = at_marks(sorted({*marks}), partial(shift, layer)) if shift and layer in layers else None
             resid, post, _ = self.blocks.block(layer, resid, plan, addition=addition)
             if layer in layers:
                 keys[layer] = post[marks].float()

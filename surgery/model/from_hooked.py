@@ -63,6 +63,14 @@ def export(adapter: Adapter) -> Any:
     return plain
 
 
+def output_name(plain: Any, layer: int) -> str:
+    """The name of a layer's output matrix in an exported model."""
+    kind = plain.config.model_type
+    return (
+        f"{plain.base_model_prefix}.{_BODIES.get(kind, ('layers',))[0]}.{layer}.{_NAMES.get(kind, _LLAMA)[-1]}.weight"
+    )
+
+
 def _config(adapter: Adapter, kind: str) -> dict[str, Any]:
     cfg, tokenizer = adapter.model.cfg, adapter.model.tokenizer
     shared = {

@@ -51,15 +51,18 @@ class Blocks(Protocol):
 
 
 def merge(rows: Sequence[Row], private: bool) -> tuple[list[int], Paths]:
-    """Flat ids and each row's path through them. If `private`, nothing is shared from a row's first mark on."""
+    """Flat ids and each row's path through them. A marked token is shared only with one that is marked too.
+
+    If `private`, nothing is shared from a row's first mark on.
+    """
     ids: list[int] = []
     paths: Paths = []
-    seen: dict[tuple[int, int, int], int] = {}
+    seen: dict[tuple[int, int, int, bool], int] = {}
     for number, row in enumerate(rows):
         own = row.marks[0] if private and row.marks else len(row.ids)
-        path, node = [], -1
+        path, node, marked = [], -1, set(row.marks)
         for at, token in enumerate(row.ids):
-            node = seen.setdefault((node, token, number if at >= own else -1), len(ids))
+            node = seen.setdefault((node, token, number if at >= own else -1, at in marked), len(ids))
             if node == len(ids):
                 ids.append(token)
             path.append(node)

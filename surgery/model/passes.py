@@ -11,7 +11,7 @@ from surgery.model.packing import Decoder
 from surgery.model.tokens import Row
 
 Shift = Callable[[int, Float[Tensor, "mark d_mlp"]], Float[Tensor, "mark d_model"]]
-"""Given a layer and its keys at the marks, what to add to that MLP's output there."""
+"""Given a layer and its keys at the marks, what to add to `W_out`'s output there. It sees each key alone."""
 
 
 @dataclass(frozen=True)

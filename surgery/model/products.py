@@ -11,7 +11,11 @@ _SMALL = 2**16  # weights; below this the call costs more than it saves
 
 
 def product(inputs: Float[Tensor, "*row width"], weight: Float[Tensor, "out width"]) -> Float[Tensor, "*row out"]:
-    """inputs · weightᵀ, without gradients."""
+    """inputs · weightᵀ. Only the inputs get a gradient."""
+    return _Product.apply(inputs, weight) if inputs.requires_grad else _product(inputs, weight.detach())
+
+
+def _product(inputs: Tensor, weight: Tensor) -> Tensor:
     plain = {(part.device.type, part.dtype) for part in (inputs, weight)} != {("cpu", torch.float32)}
     # The operator is private to torch, so it may go.
     if plain or not inputs.numel() or weight.numel() < _SMALL or not hasattr(torch.ops.mkldnn, "_linear_pointwise"):
@@ -28,16 +32,16 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, inputs: Tensor, weight: Tensor) -> Tensor:
         context.weight = weight
-        return product(inputs, weight)
+        return _product(inputs, weight)
 
     @staticmethod
     def backward(context: Any, gradient: Any) -> tuple[Tensor, None]:  # type: ignore[override]
-        return product(gradient, context.weight.T), None
+        return _product(gradient, context.weight.T), None
 
 
 class _FrozenLinear(nn.Linear):
     def forward(self, inputs: Tensor) -> Tensor:
-        output = _Product.apply(inputs, self.weight)
+        output = product(inputs, self.weight)
         return output if self.bias is None else output + self.bias
 
 

@@ -59,10 +59,16 @@ def all_modules(model: Any) -> list[nn.Module]:
 
 def has_hooks(model: Any) -> bool:
     """Whether the model carries TransformerLens hooks, or torch hooks that no library under it put there."""
-    if any(point.fwd_hooks or point.bwd_hooks for point in model.hook_dict.values()):
+    handles = [handle for point in model.hook_dict.values() for handle in (*point.fwd_hooks, *point.bwd_hooks)]
+    # A bridge wires some hook points together with permanent hooks of its own.
+    if any(not (handle.is_permanent and _from_library(getattr(handle, "user_hook", None))) for handle in handles):
         return True
     return any(
-        not getattr(getattr(hook, "func", hook), "__module__", "").startswith(_LIBRARIES)
+        not _from_library(hook)
         for module in all_modules(model)
         for hook in (*module._forward_hooks.values(), *module._forward_pre_hooks.values())
     )
+
+
+def _from_library(hook: Any) -> bool:
+    return (getattr(getattr(hook, "func", hook), "__module__", None) or "").startswith(_LIBRARIES)

@@ -21,12 +21,10 @@ def choose_rank(subject_keys: SubjectKeys, spectra: Mapping[int, Spectrum]) -> i
     """
     gains = []
     for layer, spectrum in spectra.items():
-        keys, controls = (
-            subject_keys.centred(layer),
-            subject_keys.controls[layer] - subject_keys.controls[layer].mean(0),
-        )
+        keys = subject_keys.centred(layer)[subject_keys.shares.to(spectrum.right.device) > 0]
+        controls = subject_keys.ordinary.keys[layer] - subject_keys.ordinary.centres[layer]
         passed, ordinary = ((part @ spectrum.right).square().sum(0) / part.square().sum() for part in (keys, controls))
         gains.append(((3 * len(spectra) * (passed - ordinary) - ordinary) * spectrum.values**2).cpu())
     # In a model full of edits even ordinary subjects look edited, so the number of facts sets a floor.
-    least = max(_LEAST, (1 + len(spectra)) * (int(subject_keys.owners.max()) + 1))
+    least = max(_LEAST, (1 + len(spectra)) * subject_keys.count)
     return max(int(sum(gains[1:], gains[0]).cumsum(0).argmax()) + 1, min(least, len(gains[0])))

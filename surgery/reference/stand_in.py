@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.keys.contexts import CONTROL_SUBJECTS
+from surgery.keys.subject_keys import SubjectKeys
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Prompt, Row
 from surgery.scoring.metrics import kl_divergence, logits_in_parts
@@ -16,16 +17,25 @@ from surgery.weights.spectrum import Spectrum
 
 @dataclass(frozen=True)
 class Reference:
-    """Without W_dom at every token, or at the subject's last only."""
+    """Without `spectra` at every token, or at the subject's last only. If `exact`, they are the change from a base."""
 
     adapter: Adapter
     spectra: Mapping[int, Spectrum]
     everywhere: bool
+    exact: bool = False
+
+    @property
+    def rank(self) -> int:
+        return max(len(spectrum.values) for spectrum in self.spectra.values())
+
+    def edit_outputs(self, keys: SubjectKeys, layer: int) -> Float[Tensor, "key d_model"]:
+        """What the edits write at these keys. W_dom also holds what the original writes for any subject."""
+        return self.spectra[layer].matrix(keys.keys[layer] if self.exact else keys.centred(layer))
 
     def row(self, prompt: Prompt) -> Row:
         row = prompt.row(self.everywhere)
         # Attention rests on the first token, and a model without its huge activations is ruined.
-        return row if self.everywhere or prompt.last else Row(row.ids, (), row.reads)
+        return row if self.everywhere or self.exact or prompt.last else Row(row.ids, (), row.reads)
 
     def shift(self, layer: int, keys: Float[Tensor, "mark d_mlp"]) -> Float[Tensor, "mark d_model"]:
         return -self.spectra[layer].matrix(keys)

@@ -6,6 +6,7 @@ from torch import Tensor
 from surgery.base.errors import SurgeryError
 from surgery.base.progress import track
 from surgery.gated import GatedSVD
+from surgery.model.products import product
 from surgery.reversal.local_problem import LocalProblem
 
 _LOGIT_LIMIT = 5.0  # a gate that runs further into the sigmoid's flat ends does not come back
@@ -28,10 +29,11 @@ class LocalFit:
     @torch.no_grad()
     def _gradients(self, left: Tensor, right: Tensor) -> tuple[float, Tensor, Tensor]:
         # By hand, because autograd would repeat the one large product.
-        weighed = self.system @ right
-        pulled, made = self.pull @ right, left @ (right.T @ weighed)
+        across = right.T.contiguous()
+        weighed = product(across, self.system).T
+        pulled, made = product(across, self.pull).T, left @ (right.T @ weighed)
         value = float((left * (made - 2 * pulled)).sum(0).cpu().double().sum())
-        return value, 2 * (made - pulled), 2 * (weighed @ (left.T @ left) - self.pull.T @ left)
+        return value, 2 * (made - pulled), 2 * (weighed @ (left.T @ left) - product(left.T.contiguous(), self.pull.T).T)
 
     @torch.enable_grad()
     def backward(self, weight: float = 1.0) -> float:

@@ -1,32 +1,38 @@
 """What a reversal returns."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from itertools import islice
-from statistics import fmean
 from typing import Any
 
-from jaxtyping import Float
-from torch import Tensor
-
 from surgery.base.results import data_frame
-from surgery.facts.fact import Fact
-from surgery.model.adapter import Adapter
-from surgery.model.tokens import Prompt
 from surgery.reversal.gate_optimiser import Step
 from surgery.reversal.settings import ReverseSettings
-from surgery.scoring.metrics import answers, kl_divergence, logits_in_parts
+from surgery.reversal.verdicts import NOT_EDITED, VERDICTS
+from surgery.scoring.drift import Drift
 from surgery.weights.gates import Gates
 from surgery.weights.patch import Patch
-
-_CLOSE = 0.1  # nats
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One fact. The answers continue its main prompt; the KLs, from the reference, are means over its prompts.
+    """What became of one fact.
 
-    `reached`: on every prompt the likeliest token is the reference's, or the KL is under 0.1. None if nothing was done.
+    Attributes:
+        subject: The fact's subject.
+        prompt: Its main prompt.
+        before: How the edited model continues that prompt.
+        after: How the reversed model does.
+        reference: The reference's next token.
+        kl_before: The mean KL from the reference over the fact's prompts, before the reversal.
+        kl_after: The same after it.
+        reached: On every prompt the likeliest token is the reference's, or the KL is under 0.1. It says little about
+            removal. None, like the three above, if the fact was left alone.
+        verdict: `"removed"`, `"weakened"`, `"still there"` or `"not edited"`.
+        injected: The first token of the answer that the edit seems to inject.
+        output_left: The share of the edit's output that is left, in the worst of some contexts that no solve used.
+        push_left: The share that is left of its push on the injected answer.
+        advice: What to try next, unless the fact is removed.
     """
 
     subject: str
@@ -37,11 +43,26 @@ class Outcome:
     kl_before: float | None = None
     kl_after: float | None = None
     reached: bool | None = None
+    verdict: str = NOT_EDITED
+    injected: str | None = None
+    output_left: float | None = None
+    push_left: float | None = None
+    advice: str | None = None
 
 
 @dataclass(frozen=True, repr=False)
 class ReverseResult:
-    """If nothing looked edited, the patch is empty, `layers` too, and `rank` is None."""
+    """A reversal's patch, and a verdict on each fact.
+
+    Attributes:
+        patch: The change to the weights. It is empty if nothing looked edited.
+        history: The losses of the `gates` method, step by step.
+        facts: An outcome for each fact, in the order given. It is empty with `report=False`.
+        method: The method's name.
+        rank: The number of singular components used, or None if nothing was done.
+        settings: The settings as they were used.
+        drift: How far ordinary `subjects` and plain `text` moved, as KL in nats, or None if that was not measured.
+    """
 
     patch: Patch
     history: list[Step]
@@ -49,9 +70,11 @@ class ReverseResult:
     method: str
     rank: int | None
     settings: ReverseSettings
+    drift: Drift | None = None
 
     @property
     def layers(self) -> list[int]:
+        """The layers that the patch changes."""
         return self.patch.layers
 
     @property
@@ -59,51 +82,23 @@ class ReverseResult:
         """By layer. Only the `gates` method has any."""
         return self.patch.gates
 
+    def tally(self) -> str:
+        """The verdicts in words, such as "9 removed, 1 weakened"."""
+        counts = Counter(fact.verdict for fact in self.facts)
+        return ", ".join(f"{counts[word]} {word}" for word in VERDICTS if counts[word]) or "no verdicts"
+
     def record(self) -> dict[str, Any]:
         """All but the patch, as `run.json` holds it."""
-        lists = {"facts": [asdict(fact) for fact in self.facts], "history": [asdict(step) for step in self.history]}
-        return {"method": self.method, "rank": self.rank, "settings": asdict(self.settings), **lists}
+        facts = [{"verdict": fact.verdict} | asdict(fact) for fact in self.facts]
+        about = {"method": self.method, "rank": self.rank, "drift": self.drift and asdict(self.drift)}
+        return about | {"settings": asdict(self.settings), "facts": facts, "history": list(map(asdict, self.history))}
 
     def to_frame(self) -> Any:
-        return data_frame(self.facts)
+        """The outcomes as a pandas DataFrame, with the verdict first."""
+        table = data_frame(self.facts)
+        return table[["verdict", *table.columns.drop("verdict")]] if self.facts else table
 
     def __repr__(self) -> str:
         if not self.layers:
             return "ReverseResult(nothing looks edited)"
-        reached = f"{sum(bool(fact.reached) for fact in self.facts)} of {len(self.facts)} facts reached the reference"
-        return f"ReverseResult({self.method} on layers {self.layers}, rank {self.rank}: {reached})"
-
-
-def outcomes(
-    adapter: Adapter,
-    facts: Sequence[Fact],
-    prompts: Sequence[Prompt],
-    reference: Float[Tensor, "prompt vocab"] | None,
-    patch: Patch,
-    length: int,
-) -> list[Outcome]:
-    starts = [adapter.encoder.text(fact.prompt) for fact in facts]
-    before = answers(adapter, starts, length)
-    if reference is None:
-        return [Outcome(fact.subject, fact.prompt, text, text) for fact, text in zip(facts, before, strict=True)]
-    far = iter(_distances(adapter, prompts, reference))
-    with patch.applied(adapter.model):
-        after, near = answers(adapter, starts, length), iter(_distances(adapter, prompts, reference))
-    lines = []
-    for fact, old, new in zip(facts, before, after, strict=True):
-        was, now = (list(islice(distances, len(fact.prompts))) for distances in (far, near))
-        reached = all(token == wanted or kl < _CLOSE for kl, token, wanted in now)
-        start, end = (fmean(kl for kl, _, _ in distances) for distances in (was, now))
-        token = adapter.encoder.decode([now[0][2]])
-        lines.append(Outcome(fact.subject, fact.prompt, old, new, token, start, end, reached))
-    return lines
-
-
-def _distances(adapter: Adapter, prompts: Sequence[Prompt], reference: Tensor) -> list[tuple[float, int, int]]:
-    """For each prompt: the KL, the model's likeliest token and the reference's."""
-    found: list[tuple[float, int, int]] = []
-    for logits in logits_in_parts(adapter, [prompt.row() for prompt in prompts]):
-        wanted = reference[len(found) : len(found) + len(logits)]
-        kls = kl_divergence(wanted, logits).clamp(min=0).tolist()
-        found += zip(kls, logits.argmax(1).tolist(), wanted.argmax(1).tolist(), strict=True)
-    return found
+        return f"ReverseResult({self.method} on layers {self.layers}, rank {self.rank}: {self.tally()})"

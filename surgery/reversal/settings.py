@@ -37,6 +37,8 @@ class ReverseSettings:
     keep_best: bool = False
     editor: str = "alphaedit"
     editor_settings: Mapping[str, Any] | None = None
+    rounds: int = 3
+    spare_unedited: bool = True
 
     def __post_init__(self) -> None:
         for name in ("reference", "gates_at"):
@@ -44,9 +46,9 @@ class ReverseSettings:
         check_choice("sides", self.sides, SIDES)
         check_choice("noise_through", self.noise_through, ("whole", "dominant"))
         check_choice("editor", self.editor, EDITORS)
-        for name in ("renormalise", "relative", "keep_best"):
+        for name in ("renormalise", "relative", "keep_best", "spare_unedited"):
             check_flag(name, getattr(self, name))
-        for name in ("fit_steps", "epochs"):
+        for name in ("fit_steps", "epochs", "rounds"):
             check_number(name, getattr(self, name), whole=True)
         for name in ("lambda_ref", "lambda_int"):
             check_number(name, getattr(self, name))
@@ -68,10 +70,11 @@ def reverse_settings(preset: str, n_facts: int, changes: Mapping[str, Any]) -> R
     check_choice("preset", preset, PRESETS)
     values: dict[str, Any] = {}
     if preset != "default":
-        values = {"reference": "all", "fit_steps": 0, "lr": 0.05}
+        values = {"reference": "all", "fit_steps": 0, "lr": 0.05, "rounds": 0, "spare_unedited": False}
         values |= {"epochs": 1000, "lambda_int": 1.0} if n_facts == 1 else {"epochs": 500, "lambda_int": 100.0}
     if preset == "paper":
         values |= {"relative": False, "gates_at": "all", "noise_through": "whole", "batch_size": None}
     if preset == "released":
+        values |= {"lambda_int": 0.01} if n_facts == 1 else {}
         values |= {"alpha": 10.0, "batch_size": 5, "keep_best": True}
     return overridden(ReverseSettings(), values | dict(changes))

@@ -9,9 +9,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.model.adapter import Adapter
+from surgery.weights.differences import coarse_step
 from surgery.weights.low_rank import LowRank
+from surgery.weights.spectrum import precise
 
 _PROBES = 12
+_TF32_STEP = 2e-3
 
 
 @dataclass(frozen=True)
@@ -22,25 +25,32 @@ class Fingerprint:
     sketches: Float[Tensor, "layer probe probe"]
     rounding: Float[Tensor, " layer"]
     along: Float[Tensor, " layer"]
+    exact: bool = True  # False for older files, whose products may have been rounded to TF32
 
     @classmethod
-    def of(cls, adapter: Adapter, changes: Mapping[int, LowRank]) -> "Fingerprint":
-        left, right = _probe_vectors(adapter.d_model, "left"), _probe_vectors(adapter.d_mlp, "right")
+    def of(cls, adapter: Adapter, changes: Mapping[int, LowRank], centred: bool = False) -> "Fingerprint":
+        """`centred`: of the matrices as TransformerLens's weight processing would leave them."""
+        left, right = (_probe_vectors(*side).double() for side in ((adapter.d_model, "left"), (adapter.d_mlp, "right")))
+        left = left - centred * left.mean(0)
         sketches, rounding, along = [], [], []
         for layer in range(adapter.n_layers):
-            weight = adapter.weight(layer).float()
-            sketches.append(left.T @ (weight @ right.to(weight)).cpu())
-            rounding.append(_rounding(weight[0]))
-            change = changes[layer].to(weight.device) if layer in changes else None
-            along.append(float((weight @ change.right * change.left).sum()) if change else 0.0)
+            weight, change = adapter.weight(layer), changes.get(layer)
+            sketches.append((left.T @ _times(weight, right)).float())
+            rounding.append(coarse_step(weight[0].float()) or 1e-4)
+            along.append(float((_times(weight, change.right) * change.left).sum()) if change else 0.0)
         shape = (adapter.n_layers, adapter.d_model, adapter.d_mlp)
         return cls(shape, torch.stack(sketches), torch.tensor(rounding), torch.tensor(along))
+
+    def resembles(self, now: "Fingerprint") -> bool:
+        """Whether `now` is plainly a changed copy of these weights."""
+        return bool(torch.cosine_similarity(self.sketches.flatten(1), now.sketches.flatten(1)).max() > 0.7)
 
     def matches(self, now: "Fingerprint", changes: Mapping[int, LowRank], applied: bool) -> bool:
         """Whether `now` is these weights, with the changes if `applied`."""
         left, right = _probe_vectors(self.shape[1], "left"), _probe_vectors(self.shape[2], "right")
         for layer, expected in enumerate(self.sketches):
-            noise = max(self.rounding[layer], now.rounding[layer]) * max(expected.norm(), now.sketches[layer].norm())
+            step = max(float(self.rounding[layer]), float(now.rounding[layer]), 0 if self.exact else _TF32_STEP)
+            noise = step * max(expected.norm(), now.sketches[layer].norm())
             if layer in changes:
                 change = changes[layer]
                 expected = expected + applied * (left.T @ change.left) @ (change.right.T @ right)
@@ -60,7 +70,6 @@ def _probe_vectors(size: int, side: str) -> Float[Tensor, "size probe"]:
     return torch.frombuffer(noise, dtype=torch.uint8).reshape(size, _PROBES).remainder(2).float() * 2 - 1
 
 
-def _rounding(row: Tensor) -> float:
-    """The relative step of the coarsest dtype that these numbers have been through."""
-    coarse = (dtype for dtype in (torch.bfloat16, torch.float16) if torch.equal(row.to(dtype).float(), row))
-    return next((torch.finfo(dtype).eps for dtype in coarse), 1e-4)
+def _times(weight: Tensor, columns: Tensor) -> Tensor:
+    """In float64, which no switch of torch's rounds, and a few rows at a time."""
+    return torch.cat([((rows := precise(part)) @ columns.to(rows)).cpu() for part in weight.split(512)])

@@ -12,6 +12,7 @@ from torch import Tensor
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
 from surgery.model.adapter import Adapter, Model
+from surgery.model.torch_state import standard_torch
 from surgery.weights.fingerprint import Fingerprint
 from surgery.weights.gates import Gates
 from surgery.weights.low_rank import LowRank
@@ -24,7 +25,18 @@ _FINGERPRINT_PARTS = ("sketches", "rounding", "along")
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Changes to MLP output matrices, the gates behind them if any, and a fingerprint of the model they fit."""
+    """Changes to MLP output matrices, which every editor and every reversal returns.
+
+    Attributes:
+        changes: By layer, the change as two thin matrices.
+        gates: By layer, the gates behind the change, if it came from any.
+        fingerprint: Tells the model that the patch was made for.
+
+    Example:
+        >>> with result.patch.applied(model):  # doctest: +SKIP
+        ...     logits = model("The Louvre is in")
+        >>> result.patch.save("patch.safetensors")  # doctest: +SKIP
+    """
 
     changes: Mapping[int, LowRank]
     gates: Mapping[int, Gates]
@@ -32,10 +44,12 @@ class Patch:
 
     @property
     def layers(self) -> list[int]:
+        """The layers that change, in order."""
         return sorted(self.changes)
 
+    @standard_torch()
     def delta(self, layer: int) -> Float[Tensor, "d_model d_mlp"]:
-        """One layer's change as a full matrix. TransformerLens's `W_out` changes by its transpose."""
+        """The change of `layer` as a full matrix. TransformerLens's `W_out` changes by its transpose."""
         if layer not in self.changes:
             raise SurgeryError(f"The patch changes the layers {self.layers}, and not {layer}.")
         return self.changes[layer].dense()
@@ -45,30 +59,56 @@ class Patch:
         return True in self._states(Adapter(model))
 
     def apply(self, model: Model) -> None:
+        """Add the patch to `model`. Raises SurgeryError if it was made for another, or is in already."""
         self._write(Adapter(model), undo=False)
 
     def undo(self, model: Model) -> None:
-        """Subtract the patch. Rounding remains: use `applied` to get the old weights back bit for bit."""
+        """Subtract the patch from `model`. Raises SurgeryError unless it is the last change that was made to it.
+
+        Rounding remains: use `applied` to get the old weights back bit for bit.
+        """
         self._write(Adapter(model), undo=True)
 
     @contextmanager
     def applied(self, model: Model) -> Iterator[Model]:
-        """Apply the patch within a `with` block. The old weights come back bit for bit."""
+        """Apply the patch to `model` within a `with` block. The old weights come back bit for bit."""
         adapter = Adapter(model)
         with adapter.scratch(layer for layer in self.layers if layer < adapter.n_layers):
             self._write(adapter, undo=False)
             yield model
 
+    @standard_torch()
     def _states(self, adapter: Adapter) -> list[bool]:
         if (adapter.n_layers, adapter.d_model, adapter.d_mlp) != self.fingerprint.shape:
             return []
-        now = Fingerprint.of(adapter, self.changes)
-        return [applied for applied in (False, True) if self.fingerprint.matches(now, self.changes, applied)]
+        # A LayerNorm ignores the mean of what is written, so a patch for centred weights fits the raw ones too.
+        for centred in (False, True):
+            changes = {
+                at: LowRank(part.left - centred * part.left.mean(0), part.right) for at, part in self.changes.items()
+            }
+            now = Fingerprint.of(adapter, changes, centred)
+            if states := [applied for applied in (False, True) if self.fingerprint.matches(now, changes, applied)]:
+                break
+        return states
 
+    def _misfit(self, adapter: Adapter, undo: bool) -> str:
+        now = Fingerprint.of(adapter, {})
+        if now.shape != self.fingerprint.shape or not self.fingerprint.resembles(now):
+            return "The patch was made for another model: the MLP output weights do not match."
+        if undo:
+            return (
+                "The weights have changed since this patch. If another was applied after it, undo the later one first."
+            )
+        return (
+            "The patch was made for another model: a copy of this one, with other MLP output weights. "
+            "Undo or apply the patches by which the two differ."
+        )
+
+    @standard_torch()
     def _write(self, adapter: Adapter, undo: bool) -> None:
         states = self._states(adapter)
         if not states:
-            raise SurgeryError("The patch was made for another model: the MLP output weights do not match.")
+            raise SurgeryError(self._misfit(adapter, undo))
         if undo not in states:
             raise SurgeryError("The patch is not in this model." if undo else "The patch is already in this model.")
         changes = {layer: -change if undo else change for layer, change in self.changes.items()}
@@ -77,6 +117,7 @@ class Patch:
             adapter.weight(layer).copy_(weight)
 
     def save(self, path: PathLike) -> None:
+        """Write a safetensors file at `path`, whole or not at all. Raises SurgeryError if that fails."""
         tensors = {f"fingerprint.{name}": getattr(self.fingerprint, name) for name in _FINGERPRINT_PARTS}
         for layer, change in self.changes.items():
             tensors |= {f"{layer}.left": change.left, f"{layer}.right": change.right}
@@ -85,10 +126,14 @@ class Patch:
             tensors |= dict(zip(_gate_names(layer), parts, strict=True))
         renormalise = {layer: gates.renormalise for layer, gates in self.gates.items()}
         about = {"shape": self.fingerprint.shape, "layers": self.layers, "renormalise": renormalise}
-        write_tensors(path, "patch", _VERSION, tensors, about | {"checksum": _checksum(tensors)})
+        write_tensors(
+            path, "patch", _VERSION, tensors, about | {"exact": self.fingerprint.exact, "checksum": _checksum(tensors)}
+        )
 
     @classmethod
+    @standard_torch()
     def load(cls, path: PathLike) -> "Patch":
+        """Read the file at `path`. Raises SurgeryError if it is damaged, no patch, or from a later release."""
         tensors, about = read_tensors(path, "patch", _VERSION)
         try:
             if about["checksum"] != _checksum(tensors):
@@ -98,8 +143,10 @@ class Patch:
             for layer, renormalise in about["renormalise"].items():
                 u, v, *spectrum = (tensors[name] for name in _gate_names(layer))
                 gates[int(layer)] = Gates(u, v, Spectrum(*spectrum), renormalise)
-            prints = (tensors[f"fingerprint.{name}"] for name in _FINGERPRINT_PARTS)
-            return cls(changes, gates, Fingerprint(tuple(about["shape"]), *prints))
+            sketches, rounding, along = (tensors[f"fingerprint.{name}"] for name in _FINGERPRINT_PARTS)
+            return cls(
+                changes, gates, Fingerprint(tuple(about["shape"]), sketches, rounding, along, about.get("exact", False))
+            )
         except (KeyError, TypeError, AttributeError) as error:
             raise SurgeryError(f"The patch {path} is damaged: it lacks {error}.") from error
 

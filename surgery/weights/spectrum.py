@@ -44,6 +44,13 @@ def singular_values(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, " c
     return torch.linalg.eigvalsh(precise(_gram(weight))).flip(0)[: min(weight.shape)].clamp(min=0).sqrt().float().cpu()
 
 
+def row_space_whitener(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_model"]:
+    """M with ‖M W k‖ close to the length of k's part inside W's row space. On the CPU."""
+    gram = _gram(weight).cpu().nan_to_num(0, 0, 0)
+    gram.diagonal().add_(0.05 * gram.diagonal().mean() + 1e-30)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(gram), torch.eye(len(gram)), upper=False).contiguous()
+
+
 def precise(tensor: Tensor) -> Tensor:
     """In float64, on the CPU where the device has no such type."""
     return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()

@@ -1,95 +1,94 @@
 """The `gates` method: the local fit, then the paper's loss from the highest layer down."""
 
-from collections.abc import Iterable, Mapping, Sequence
-
 import torch
-from jaxtyping import Float
-from torch import Tensor
 
 from surgery.base.files import digest
 from surgery.gated import GatedSVD
-from surgery.model.adapter import Adapter
-from surgery.model.tokens import Prompt
 from surgery.reversal.gate_optimiser import GateOptimiser, Losses, Step
 from surgery.reversal.job import ReversalJob
 from surgery.reversal.local_fit import LocalFit
-from surgery.reversal.local_problem import LocalProblem
-from surgery.reversal.settings import ReverseSettings
+from surgery.reversal.refining import refine
 from surgery.weights.gates import Gates
+from surgery.weights.low_rank import LowRank
 from surgery.weights.patch import Patch, make_patch, write_change
-from surgery.weights.tensor_files import Store
+
+_REFIT = 0.3  # of the first fit's steps and rate, since a later one starts close to its goal
 
 
 def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
     job.check_reference(job.reference)
-    state = job.adapter.identity() if job.store.folder else None
-    name = digest(state, job.prompts, job.layers, job.rank, job.settings, job.seed, job.text)
-    problems = job.problems() if job.settings.fit_steps else []
-    ranks = dict.fromkeys(job.layers, job.rank)
-    gates, history = learn_gates(
-        job.adapter,
-        ranks,
-        problems,
-        job.prompts,
-        job.reference_logits,
-        job.settings,
-        job.seed,
-        job.store,
-        name,
-        job.progress,
-    )
-    return make_patch(job.adapter, {layer: part.change() for layer, part in gates.items()}, gates), history
+    learner = _Learner(job)
+    if job.settings.fit_steps:
+        # Solves are cheap and fits are not, so the targets are settled by solves first.
+        refine(job, job.targets.solutions)
+        learner.go_back_to(refine(job, learner.fit))
+    if job.settings.epochs:
+        learner.optimise()
+    gates = learner.gates()
+    return make_patch(job.adapter, {layer: part.change() for layer, part in gates.items()}, gates), learner.history
 
 
-def learn_gates(
-    adapter: Adapter,
-    ranks: Mapping[int, int],
-    problems: Iterable[tuple[int, LocalProblem]],
-    prompts: Sequence[Prompt],
-    reference: Float[Tensor, "prompt vocab"],
-    settings: ReverseSettings,
-    seed: int,
-    store: Store,
-    name: str,
-    progress: bool,
-) -> tuple[dict[int, Gates], list[Step]]:
-    """`name` stands for everything that the result depends on, and names the work in `store`."""
-    modules = {
-        layer: GatedSVD(adapter.model, layer, rank, sides=settings.sides, renormalise=settings.renormalise)
-        for layer, rank in ranks.items()
-    }
-    originals = {layer: adapter.weight(layer).clone() for layer in modules}
-    fits: dict[int, LocalFit] = {}
-    history: list[Step] = []
+class _Learner:
+    def __init__(self, job: ReversalJob) -> None:
+        self.job, settings = job, job.settings
+        self.modules = {
+            layer: GatedSVD(job.adapter.model, layer, job.rank, sides=settings.sides, renormalise=settings.renormalise)
+            for layer in job.layers
+        }
+        self.fits: dict[int, LocalFit] = {}
+        self.history: list[Step] = []
+        self.rounds: list[tuple[dict[int, LowRank], dict[int, LocalFit], list[torch.Tensor]]] = []
+        state = job.adapter.identity() if job.store.folder else None
+        base = job.changes and [part.values.tolist() for part in job.changes.values()]
+        # Stands for everything that the result depends on, and names the work in the store.
+        self.name = digest(state, job.prompts, job.layers, job.rank, settings, job.seed, job.text, base)
 
     @torch.no_grad()
-    def write(layer: int) -> None:
-        adapter.weight(layer).copy_(originals[layer])
-        write_change(adapter, layer, modules[layer].gates.change())
+    def gates(self) -> dict[int, Gates]:
+        return {layer: module.gates for layer, module in self.modules.items()}
 
-    with adapter.scratch(modules):
-        for layer, problem in problems:
-            fits[layer] = LocalFit(modules[layer], problem)
-            losses = _fit(fits[layer], settings, store, "fit-" + digest(name, layer), progress)
-            history += [Step(layer, "fit", step, loss) for step, loss in enumerate(losses)]
-            write(layer)
-        for layer in sorted(modules, reverse=True) if settings.epochs else []:
-            adapter.weight(layer).copy_(originals[layer])
-            optimiser = GateOptimiser(
-                Losses(adapter, modules[layer], prompts, reference, settings), seed, fits.get(layer)
-            )
-            history += optimiser.run(store, "gates-" + digest(name, layer), progress)
-            write(layer)
-    with torch.no_grad():
-        return {layer: module.gates for layer, module in modules.items()}, history
+    def fit(self) -> dict[int, LowRank]:
+        """Bring the gates close to the solution for the job's targets as they now are."""
+        self.fits = {}
+        for layer, problem in self.job.targets.problems():
+            self.fits[layer] = LocalFit(self.modules[layer], problem)
+            done = sum(step.layer == layer for step in self.history)
+            self.history += [Step(layer, "fit", at, loss) for at, loss in enumerate(self._fit_layer(layer), done)]
+        changes = {layer: part.change() for layer, part in self.gates().items()}
+        self.rounds = [*self.rounds[-1:], (changes, self.fits, [part.clone() for part in self._logits()])]
+        return changes
 
+    def go_back_to(self, changes: dict[int, LowRank]) -> None:
+        """To the fit that gave these changes, which is the last or the one before."""
+        _, self.fits, logits = next(entry for entry in self.rounds if entry[0] is changes)
+        for part, kept in zip(self._logits(), logits, strict=True):
+            part.copy_(kept)
+        self.rounds = []
 
-def _fit(fit: LocalFit, settings: ReverseSettings, store: Store, name: str, progress: bool) -> list[float]:
-    held = store.get(name)
-    if held is None:
-        losses = fit.run(settings.fit_steps, settings.fit_lr, progress)
-        held = {"losses": torch.tensor(losses, dtype=torch.float64), **dict(fit.module.named_parameters())}
-        store.put(name, held)
-    for side, logits in fit.module.named_parameters():
-        logits.detach().copy_(held[side].detach())
-    return held["losses"].tolist()
+    def optimise(self) -> None:
+        job, adapter, reference = self.job, self.job.adapter, self.job.reference_logits
+        originals = {layer: adapter.weight(layer).clone() for layer in self.modules}
+        with adapter.scratch(self.modules):
+            for layer in self.fits:
+                write_change(adapter, layer, self.gates()[layer].change())
+            for layer in sorted(self.modules, reverse=True):
+                adapter.weight(layer).copy_(originals[layer])
+                losses = Losses(adapter, self.modules[layer], job.prompts, reference, job.settings)
+                optimiser = GateOptimiser(losses, job.seed, self.fits.get(layer))
+                self.history += optimiser.run(job.store, "gates-" + digest(self.name, layer), job.progress)
+                write_change(adapter, layer, self.gates()[layer].change())
+
+    def _logits(self) -> list[torch.Tensor]:
+        return [part.detach() for module in self.modules.values() for part in module.parameters()]
+
+    def _fit_layer(self, layer: int) -> list[float]:
+        job, module, share = self.job, self.modules[layer], _REFIT if self.rounds else 1
+        held = job.store.get(name := "fit-" + digest(self.name, layer, len(self.history)))
+        if held is None:
+            steps = max(1, round(share * job.settings.fit_steps))
+            losses = self.fits[layer].run(steps, share * job.settings.fit_lr, job.progress)
+            held = {"losses": torch.tensor(losses, dtype=torch.float64), **dict(module.named_parameters())}
+            job.store.put(name, held)
+        for side, logits in module.named_parameters():
+            logits.detach().copy_(held[side].detach())
+        return held["losses"].tolist()

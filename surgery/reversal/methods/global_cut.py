@@ -1,11 +1,12 @@
 """The `global` baseline: take W_dom out, and with it every edit."""
 
-from surgery.reference.stand_in import Reference
+from dataclasses import replace
+
 from surgery.reversal.gate_optimiser import Step
 from surgery.reversal.job import ReversalJob
 from surgery.weights.patch import Patch, make_patch
 
 
 def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
-    job.check_reference(Reference(job.adapter, job.spectra, everywhere=True))
-    return make_patch(job.adapter, {layer: -spectrum.matrix for layer, spectrum in job.spectra.items()}), []
+    job.check_reference(replace(job.reference, everywhere=True))
+    return make_patch(job.adapter, {layer: -part.matrix for layer, part in job.reference.spectra.items()}), []

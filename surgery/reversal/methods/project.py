@@ -2,9 +2,10 @@
 
 from surgery.reversal.gate_optimiser import Step
 from surgery.reversal.job import ReversalJob
+from surgery.reversal.refining import refine
 from surgery.weights.patch import Patch, make_patch
 
 
 def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
     job.check_reference(job.reference)
-    return make_patch(job.adapter, {layer: problem.solution for layer, problem in job.problems()}), []
+    return make_patch(job.adapter, refine(job, job.targets.solutions)), []

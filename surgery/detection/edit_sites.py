@@ -1,0 +1,60 @@
+"""From evidence to layers: a layer is named only where a subject stands out and pushes an answer."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from surgery.detection.evidence import Evidence, EvidenceReader
+from surgery.detection.pushed_answers import PUSHED, ablation, read_pushed
+from surgery.facts.fact import Fact
+
+# Z-scores. Clean subjects reach the first now and then, and the second only without pushing an answer.
+RAISED, OUTSTANDING = 4.0, 7.0
+_WITNESSES = 3  # subjects whose behaviour is tried, for each run of layers
+
+
+def looks_edited(score: float, push: float) -> bool:
+    """For a subject in layers that are known to hold edits."""
+    return score > OUTSTANDING or (score > RAISED and push > PUSHED)
+
+
+def edited_layers(reader: EvidenceReader, facts: Sequence[Fact], evidence: Evidence) -> list[int]:
+    """Take the strongest subject that is left, gather those that share its layers, and try their behaviour."""
+    scores, runs = evidence.best_runs()
+    left, found = torch.ones(len(facts), dtype=torch.bool), set[int]()
+    bar = OUTSTANDING + 0.5 * math.log10(len(facts))  # among more candidates, the strongest stands out by chance
+    while left.any() and scores[best := int(scores.masked_fill(~left, -torch.inf).argmax())] > bar:
+        members = left & (evidence.over(runs[best]) > max(RAISED, float(scores[best]) / 4))
+        members[best] = True
+        run = shared_run(evidence[members])
+        strongest = evidence.over(run).masked_fill(~members, -torch.inf).topk(min(_WITNESSES, int(members.sum())))
+        witnesses = [facts[at] for at in strongest.indices.tolist()]
+        pushed = read_pushed(reader.adapter, witnesses, run, ablation(reader.adapter, reader.centres))
+        if any(
+            answer.push > PUSHED and score > OUTSTANDING for answer, score in zip(pushed, strongest.values, strict=True)
+        ):
+            found.update(run)
+            left &= evidence.over(run) <= RAISED
+        left[strongest.indices] = left[best] = False
+    return sorted(found)
+
+
+def shared_run(evidence: Evidence) -> list[int]:
+    """The layer where these subjects stand out most, and its neighbours as far as they take part.
+
+    A layer above an edit answers the changed stream a little, but what it writes is not the edit's direction.
+    """
+    gain, alignment = evidence.gain.mean(0), evidence.alignment.mean(0)
+    first = last = peak = int(gain.argmax())
+    least = max(1.25 + 2 / len(evidence) ** 0.5, float(gain[peak]) / 4)
+
+    def joins(layer: int, link: int) -> bool:
+        strong = gain[layer] > max(RAISED, float(gain[peak]) / 2)
+        return bool(strong or (gain[layer] > least and alignment[link] > least / 2))
+
+    while first > 0 and joins(first - 1, first - 1):
+        first -= 1
+    while last + 1 < len(gain) and joins(last + 1, last):
+        last += 1
+    return list(range(first, last + 1))

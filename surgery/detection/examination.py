@@ -1,0 +1,67 @@
+"""All that the edited model tells of some candidate facts, each part read when it is first needed."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+from surgery.detection.edit_sites import OUTSTANDING, RAISED, edited_layers, looks_edited
+from surgery.detection.evidence import Evidence, EvidenceReader
+from surgery.detection.gains import ChangeGains, WeightGains
+from surgery.detection.pushed_answers import PushedAnswer, ablation, read_pushed
+from surgery.facts.fact import Fact
+from surgery.model.adapter import Adapter
+from surgery.model.passes import Shift
+from surgery.weights.spectrum import Spectrum
+
+
+class Examination:
+    """`layers` are found unless they are named. With a base model's `changes`, only changed layers count."""
+
+    def __init__(
+        self,
+        adapter: Adapter,
+        facts: Sequence[Fact],
+        layers: list[int] | None = None,
+        changes: Mapping[int, Spectrum] | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.adapter, self.facts, self.changes, self.progress = adapter, facts, changes, progress
+        self._pushed: dict[int, PushedAnswer] = {}
+        if changes is not None:
+            layers = [layer for layer in sorted(changes) if layers is None or layer in layers]
+        self._searched = list(range(adapter.n_layers)) if layers is None else layers
+        self.layers = edited_layers(self.reader, facts, self.evidence) if layers is None else layers
+
+    @cached_property
+    def reader(self) -> EvidenceReader:
+        if self.changes is None:
+            return EvidenceReader(self.adapter, WeightGains(self.adapter, self._searched))
+        return EvidenceReader(self.adapter, ChangeGains({layer: self.changes[layer] for layer in self._searched}))
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        return self.reader(self.facts, self.progress)
+
+    @cached_property
+    def scores(self) -> list[float]:
+        """Each subject's evidence in the layers; with none, the strongest anywhere."""
+        return self.evidence.best_runs(self.layers or None)[0].tolist() if self._searched else [0.0] * len(self.facts)
+
+    @cached_property
+    def edited(self) -> list[bool]:
+        if not self.layers:
+            return [False] * len(self.facts)
+        unsure = [at for at, score in enumerate(self.scores) if RAISED < score <= OUTSTANDING]
+        pushes = {at: answer.push for at, answer in zip(unsure, self.pushed(unsure), strict=True)}
+        return [looks_edited(score, pushes.get(at, 0)) for at, score in enumerate(self.scores)]
+
+    @property
+    def without_edits(self) -> Shift:
+        if (changes := self.changes) is None:
+            return ablation(self.adapter, self.reader.centres)
+        return lambda layer, keys: -changes[layer].matrix(keys)
+
+    def pushed(self, numbers: Sequence[int]) -> list[PushedAnswer]:
+        if missing := [at for at in numbers if at not in self._pushed]:
+            read = read_pushed(self.adapter, [self.facts[at] for at in missing], self.layers, self.without_edits)
+            self._pushed.update(zip(missing, read, strict=True))
+        return [self._pushed[at] for at in numbers]

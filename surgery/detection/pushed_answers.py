@@ -1,0 +1,111 @@
+"""Which answer a subject's edit injects, read from the subject alone, and how much of that push is left.
+
+An edit pushes its answer whatever is asked about the subject. So we compare the model with itself, once as it is and
+once with the subject's output in the suspect layers replaced by an ordinary subject's.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from surgery.facts.fact import Fact
+from surgery.keys.capture import opening_row
+from surgery.keys.contexts import NEUTRAL_ENDINGS, VERDICT_CONTEXT
+from surgery.model.adapter import Adapter
+from surgery.model.passes import Shift
+from surgery.model.tokens import Encoder, Row
+
+PUSHED = 2.5  # nats, by which the layers raise the answer over all prompts; under it, they inject nothing
+_PRIOR = 0.3  # of the plain likelihood stays in the ranking, or the rarest tokens would win
+_ANSWERS = 5
+_ROWS = 96  # logits are vocabulary-wide, so only about this many rows of them exist at once
+
+
+@dataclass(frozen=True)
+class PushedAnswer:
+    """One subject's likeliest injected tokens, and their log-odds on each probe with and without the layers."""
+
+    texts: list[str]
+    rows: list[Row]
+    tokens: Int[Tensor, " answer"]
+    edited: Float[Tensor, "probe answer"]
+    ablated: Float[Tensor, "probe answer"]
+    said: Bool[Tensor, "probe answer"]  # the model's first choice, and only with the layers
+
+    @property
+    def push(self) -> float:
+        return float((self.edited - self.ablated)[:, 0].mean())
+
+    @property
+    def showing(self) -> int:
+        """The probe on which the answer is likeliest."""
+        return int((self.edited[:, 0] + 100 * self.said[:, 0]).argmax())
+
+
+@dataclass(frozen=True)
+class Leftover:
+    """`share` of the push is left, and `said` tells whether some probe still gets the injected answer."""
+
+    share: float
+    said: bool
+
+
+def ablation(adapter: Adapter, centres: Mapping[int, Float[Tensor, " d_mlp"]]) -> Shift:
+    """Replaces a token's output by that of the mean key."""
+    return lambda layer, keys: (centres[layer] - keys) @ adapter.weight(layer).float().T
+
+
+def read_pushed(adapter: Adapter, facts: Sequence[Fact], layers: Sequence[int], shift: Shift) -> list[PushedAnswer]:
+    """`shift` takes the suspected edit away at the subject."""
+    probes = [_probes(adapter.encoder, fact) for fact in facts]
+    rows = [list(own.values()) for own in probes]
+    # Attention rests on the first token, and a model without its huge activations is ruined.
+    spared = [[row if row.marks[0] else Row(row.ids, (), row.reads) for row in own] for own in rows]
+    found = []
+    readings = zip(_log_probabilities(adapter, rows), _log_probabilities(adapter, spared, layers, shift), strict=True)
+    for own, (now, without) in zip(probes, readings, strict=True):
+        tokens = (now - (1 - _PRIOR) * without).mean(0).topk(min(_ANSWERS, now.shape[1])).indices
+        said = (now.argmax(1, True) == tokens) & (without.argmax(1, True) != tokens)
+        parts = (tokens, _log_odds(now[:, tokens]), _log_odds(without[:, tokens]), said)
+        found.append(PushedAnswer(list(own), list(own.values()), *(part.cpu() for part in parts)))
+    return found
+
+
+def leftovers(adapter: Adapter, pushed: Sequence[PushedAnswer]) -> list[Leftover]:
+    """Of the pushes that were read earlier, in the model as it is now."""
+    found = []
+    for answer, now in zip(pushed, _log_probabilities(adapter, [answer.rows for answer in pushed]), strict=True):
+        tokens = answer.tokens.to(now.device)
+        before, after = answer.edited - answer.ablated, _log_odds(now[:, tokens]).cpu() - answer.ablated
+        # The first answer can be misread, so the next ones count too, and probes by how far the edit moved them.
+        weights = before.clamp(min=0) * 0.5 ** torch.arange(len(tokens))
+        share = (weights * after).sum() / (weights * before).sum().clamp(min=1e-12)
+        said = answer.said[:, 0] & (now.argmax(1) == tokens[0]).cpu()
+        found.append(Leftover(float(share.nan_to_num(1)), bool(said.any())))
+    return found
+
+
+def _probes(encoder: Encoder, fact: Fact) -> dict[str, Row]:
+    """The fact's own prompts, and neutral ones that open a text or stand in a context of their own."""
+    plain, subject = encoder.plain, fact.subject
+    opening = "" if opening_row(plain, subject).ids == plain.text(subject) else "The "
+    texts = [(VERDICT_CONTEXT if at % 2 else opening, subject + end) for at, end in enumerate(NEUTRAL_ENDINGS)]
+    probes = {prefix + text: plain.prompt(text, subject, prefix=prefix).row() for prefix, text in texts}
+    return probes | {text: encoder.prompt(text, subject).row() for text in fact.prompts if text != subject}
+
+
+def _log_probabilities(
+    adapter: Adapter, groups: Sequence[Sequence[Row]], layers: Sequence[int] = (), shift: Shift | None = None
+) -> Iterator[Float[Tensor, "probe vocab"]]:
+    step = max(1, _ROWS // max(map(len, groups), default=1))
+    for first in range(0, len(groups), step):
+        some = groups[first : first + step]
+        logits = adapter.read([row for rows in some for row in rows], layers, shift).logits
+        yield from logits.log_softmax(1).split([len(rows) for rows in some])
+
+
+def _log_odds(log_probabilities: Tensor) -> Tensor:
+    return log_probabilities - (-log_probabilities.exp().clamp(max=0.999)).log1p()
