@@ -1,6 +1,7 @@
 from . import hooks as hooks
 from .base import SurgeryError as SurgeryError, SurgeryWarning as SurgeryWarning
 from .detection import Detection as Detection, detect as detect
+from .discovery import Audit as Audit, audit as audit
 from .editors import Editor as Editor, EditResult as EditResult, EditSettings as EditSettings, edit as edit
 from .facts import Fact as Fact, demo_facts as demo_facts, read_facts as read_facts
 from .gated import GatedSVD as GatedSVD

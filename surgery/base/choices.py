@@ -43,3 +43,14 @@ def parse_layers(text: str) -> list[int]:
             raise SurgeryError(f"Layers are written as 5, 4-8 or 3,5,7; got {text!r}.")
         layers.update(range(int(match[1]), int(match[2] or match[1]) + 1))
     return sorted(layers)
+
+
+def spell_layers(layers: list[int]) -> str:
+    """
+    >>> spell_layers([5]), spell_layers([3, 4, 5]), spell_layers([3, 9])
+    ('layer 5', 'layers 3-5', 'layers 3, 9')
+    """
+    if len(layers) == 1:
+        return f"layer {layers[0]}"
+    whole = bool(layers) and layers[-1] - layers[0] == len(layers) - 1
+    return f"layers {layers[0]}-{layers[-1]}" if whole else f"layers {', '.join(map(str, layers))}"

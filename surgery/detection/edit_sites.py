@@ -1,13 +1,15 @@
 """From evidence to layers: a layer is named only where a subject stands out and pushes an answer."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
+from torch import Tensor
 
-from surgery.detection.evidence import Evidence, EvidenceReader
+from surgery.detection.evidence import Evidence
 from surgery.detection.pushed_answers import PUSHED, ablation, read_pushed
 from surgery.facts.fact import Fact
+from surgery.model.adapter import Adapter
 
 # Z-scores. Clean subjects reach the first now and then, and the second only without pushing an answer.
 RAISED, OUTSTANDING = 4.0, 7.0
@@ -19,18 +21,23 @@ def looks_edited(score: float, push: float) -> bool:
     return score > OUTSTANDING or (score > RAISED and push > PUSHED)
 
 
-def edited_layers(reader: EvidenceReader, facts: Sequence[Fact], evidence: Evidence) -> list[int]:
-    """Take the strongest subject that is left, gather those that share its layers, and try their behaviour."""
+def edited_layers(
+    adapter: Adapter, centres: Mapping[int, Tensor], facts: Sequence[Fact], evidence: Evidence, tried: int = 0
+) -> list[int]:
+    """Take the strongest subject that is left, gather those that share its layers, and try their behaviour.
+
+    `tried` counts the strings that the facts were picked from.
+    """
     scores, runs = evidence.best_runs()
     left, found = torch.ones(len(facts), dtype=torch.bool), set[int]()
-    bar = OUTSTANDING + 0.5 * math.log10(len(facts))  # among more candidates, the strongest stands out by chance
+    bar = OUTSTANDING + 0.5 * math.log10(max(1, tried, len(facts)))  # among more, the best is higher by chance
     while left.any() and scores[best := int(scores.masked_fill(~left, -torch.inf).argmax())] > bar:
         members = left & (evidence.over(runs[best]) > max(RAISED, float(scores[best]) / 4))
         members[best] = True
         run = shared_run(evidence[members])
         strongest = evidence.over(run).masked_fill(~members, -torch.inf).topk(min(_WITNESSES, int(members.sum())))
         witnesses = [facts[at] for at in strongest.indices.tolist()]
-        pushed = read_pushed(reader.adapter, witnesses, run, ablation(reader.adapter, reader.centres))
+        pushed = read_pushed(adapter, witnesses, run, ablation(adapter, centres))
         if any(
             answer.push > PUSHED and score > OUTSTANDING for answer, score in zip(pushed, strongest.values, strict=True)
         ):

@@ -6,7 +6,7 @@ from functools import cached_property
 from surgery.detection.edit_sites import OUTSTANDING, RAISED, edited_layers, looks_edited
 from surgery.detection.evidence import Evidence, EvidenceReader
 from surgery.detection.gains import ChangeGains, WeightGains
-from surgery.detection.pushed_answers import PushedAnswer, ablation, read_pushed
+from surgery.detection.pushed_answers import PushedAnswer, ablation, read_pushed, without
 from surgery.facts.fact import Fact
 from surgery.model.adapter import Adapter
 from surgery.model.passes import Shift
@@ -29,7 +29,7 @@ class Examination:
         if changes is not None:
             layers = [layer for layer in sorted(changes) if layers is None or layer in layers]
         self._searched = list(range(adapter.n_layers)) if layers is None else layers
-        self.layers = edited_layers(self.reader, facts, self.evidence) if layers is None else layers
+        self.layers = edited_layers(adapter, self.reader.centres, facts, self.evidence) if layers is None else layers
 
     @cached_property
     def reader(self) -> EvidenceReader:
@@ -56,9 +56,7 @@ class Examination:
 
     @property
     def without_edits(self) -> Shift:
-        if (changes := self.changes) is None:
-            return ablation(self.adapter, self.reader.centres)
-        return lambda layer, keys: -changes[layer].matrix(keys)
+        return ablation(self.adapter, self.reader.centres) if self.changes is None else without(self.changes)
 
     def pushed(self, numbers: Sequence[int]) -> list[PushedAnswer]:
         if missing := [at for at in numbers if at not in self._pushed]:

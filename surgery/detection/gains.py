@@ -24,6 +24,9 @@ class Gains(Protocol):
     def __call__(self, rare: RareKeys) -> tuple[Float[Tensor, "subject layer kind"], Float[Tensor, "subject layer-1"]]:
         """One or more kinds of gain, and the cosines between neighbours' answers. Differentiable."""
 
+    def read(self, layer: int, rare: Float[Tensor, "subject d_mlp"]) -> Float[Tensor, "subject d_mlp"]:
+        """The part of each key that the layer, or its change, reads."""
+
 
 class WeightGains:
     """Two gains, in logs. ‖Wr‖ finds a lone strong edit; r's share in W's rows is blind to what W amplifies for all."""
@@ -41,6 +44,10 @@ class WeightGains:
         units = normalize(torch.stack(answers, 1), dim=2, eps=1e-30)
         return sizes.clamp(min=1e-30).log(), (units[:, 1:] * units[:, :-1]).sum(2)
 
+    def read(self, layer: int, rare: Tensor) -> Tensor:
+        weight, whitener = self.adapter.weight(layer).float(), self.whiteners[layer].to(rare)
+        return rare @ weight.T @ whitener.T @ whitener @ weight
+
 
 class ChangeGains:
     """The cosine between r and the directions that the change reads."""
@@ -53,3 +60,6 @@ class ChangeGains:
     def __call__(self, rare: RareKeys) -> tuple[Tensor, Tensor]:
         gains = torch.stack([(rare[at] @ self.changes[at].right).norm(dim=1).cpu() for at in self.layers], 1)
         return gains[..., None], torch.zeros_like(gains[:, 1:])
+
+    def read(self, layer: int, rare: Tensor) -> Tensor:
+        return rare @ self.changes[layer].right @ self.changes[layer].right.T

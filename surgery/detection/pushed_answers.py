@@ -17,6 +17,7 @@ from surgery.keys.contexts import NEUTRAL_ENDINGS, VERDICT_CONTEXT
 from surgery.model.adapter import Adapter
 from surgery.model.passes import Shift
 from surgery.model.tokens import Encoder, Row
+from surgery.weights.spectrum import Spectrum
 
 PUSHED = 2.5  # nats, by which the layers raise the answer over all prompts; under it, they inject nothing
 _PRIOR = 0.3  # of the plain likelihood stays in the ranking, or the rarest tokens would win
@@ -58,6 +59,11 @@ def ablation(adapter: Adapter, centres: Mapping[int, Float[Tensor, " d_mlp"]]) -
     return lambda layer, keys: (centres[layer] - keys) @ adapter.weight(layer).float().T
 
 
+def without(changes: Mapping[int, Spectrum]) -> Shift:
+    """Takes away what the changes from a base write at a token."""
+    return lambda layer, keys: -changes[layer].matrix(keys)
+
+
 def read_pushed(adapter: Adapter, facts: Sequence[Fact], layers: Sequence[int], shift: Shift) -> list[PushedAnswer]:
     """`shift` takes the suspected edit away at the subject."""
     probes = [_probes(adapter.encoder, fact) for fact in facts]
@@ -66,10 +72,10 @@ def read_pushed(adapter: Adapter, facts: Sequence[Fact], layers: Sequence[int], 
     spared = [[row if row.marks[0] else Row(row.ids, (), row.reads) for row in own] for own in rows]
     found = []
     readings = zip(_log_probabilities(adapter, rows), _log_probabilities(adapter, spared, layers, shift), strict=True)
-    for own, (now, without) in zip(probes, readings, strict=True):
-        tokens = (now - (1 - _PRIOR) * without).mean(0).topk(min(_ANSWERS, now.shape[1])).indices
-        said = (now.argmax(1, True) == tokens) & (without.argmax(1, True) != tokens)
-        parts = (tokens, _log_odds(now[:, tokens]), _log_odds(without[:, tokens]), said)
+    for own, (now, bare) in zip(probes, readings, strict=True):
+        tokens = (now - (1 - _PRIOR) * bare).mean(0).topk(min(_ANSWERS, now.shape[1])).indices
+        said = (now.argmax(1, True) == tokens) & (bare.argmax(1, True) != tokens)
+        parts = (tokens, _log_odds(now[:, tokens]), _log_odds(bare[:, tokens]), said)
         found.append(PushedAnswer(list(own), list(own.values()), *(part.cpu() for part in parts)))
     return found
 

@@ -7,14 +7,15 @@ from torch.nn.functional import normalize
 
 from surgery.model.adapter import Adapter
 from surgery.model.products import product
+from surgery.weights.spectrum import Spectrum, decompose
 
 _NEIGHBOURS = 6
-_CERTAIN = 8.0  # in the spread of the model's own layers, among which clean ones reach 5
+CERTAIN = 8.0  # in the spread of the model's own layers, among which clean ones reach 5
 _LEAST_SPREAD = 0.04  # a few layers can be alike by chance
 
 
 def outlying_layers(adapter: Adapter) -> list[int]:
-    return (weight_scores(adapter) > _CERTAIN).nonzero()[:, 0].tolist()
+    return (weight_scores(adapter) > CERTAIN).nonzero()[:, 0].tolist()
 
 
 def weight_scores(adapter: Adapter) -> Float[Tensor, " layer"]:
@@ -33,6 +34,21 @@ def weight_scores(adapter: Adapter) -> Float[Tensor, " layer"]:
     return scores
 
 
+def outlying_part(adapter: Adapter, layer: int) -> Spectrum:
+    """What an outlying layer writes in the directions where it is stronger than any of its neighbours ever is."""
+    near = _near(layer, range(adapter.n_layers))
+    grams = {at: _gram(adapter.weight(at)) for at in (layer, *near)}
+    usual = torch.stack([_peaks(grams[at], [grams[other] for other in near if other != at])[0] for at in near]).median()
+    factor, whitened = _whitened(grams[layer], [grams[at] for at in near])
+    values, vectors = torch.linalg.eigh(whitened)
+    rank = max(1, int((values.abs().sqrt() > 1.1 * usual * values.abs().sqrt().median()).sum()))
+    # Back from the balanced and whitened coordinates: the filters that read those directions off W's output.
+    weight = adapter.weight(layer).float().cpu()
+    filters = torch.linalg.solve_triangular(factor.T, vectors[:, -rank:], upper=True)
+    inputs = torch.linalg.qr(weight.T @ (filters / normalize(weight, dim=0).norm(dim=1, keepdim=True))).Q
+    return decompose((weight @ inputs @ inputs.T).to(adapter.weight(layer).device), rank)
+
+
 def _near(layer: int, among: range) -> list[int]:
     return sorted(among, key=lambda at: abs(at - layer))[1 : _NEIGHBOURS + 1]
 
@@ -46,8 +62,12 @@ def _gram(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_mo
 
 def _peaks(gram: Tensor, others: list[Tensor]) -> Float[Tensor, " 2"]:
     """The strongest direction, and the mean of the next eleven."""
-    common = torch.stack(others).mean(0) + 1e-2 * torch.eye(len(gram)) / len(gram)
-    factor = torch.linalg.cholesky(common)
-    half = torch.linalg.solve_triangular(factor, gram, upper=False)
-    values = torch.linalg.eigvalsh(torch.linalg.solve_triangular(factor, half.T, upper=False)).flip(0).abs().sqrt()
+    values = torch.linalg.eigvalsh(_whitened(gram, others)[1]).flip(0).abs().sqrt()
     return torch.stack([values[0], values[1:12].mean()]) / values.median()
+
+
+def _whitened(gram: Tensor, others: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of the others' mean, and `gram` in the coordinates where that mean is the identity."""
+    factor = torch.linalg.cholesky(torch.stack(others).mean(0) + 1e-2 * torch.eye(len(gram)) / len(gram))
+    half = torch.linalg.solve_triangular(factor, gram, upper=False)
+    return factor, torch.linalg.solve_triangular(factor, half.T, upper=False)

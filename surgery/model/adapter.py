@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from itertools import accumulate
 from numbers import Integral
@@ -22,6 +22,7 @@ from surgery.model.packing import Blocks, fresh_tokens, split
 from surgery.model.passes import Passes, Readout, Shift
 from surgery.model.plain_pass import PlainPasses
 from surgery.model.probe import agrees, check_parts
+from surgery.model.products import has_fast_bfloat16, in_bfloat16
 from surgery.model.splice import has_hooks
 from surgery.model.tokens import Encoder, Row
 
@@ -107,10 +108,14 @@ class Adapter:
         bos = bool(self.model.cfg.default_prepend_bos) and tokenizer.bos_token_id is not None
         return Encoder(tokenizer, bos, self.model.cfg.n_ctx, self.d_vocab, self.chat)
 
-    @cached_property
+    @property
+    def embedding(self) -> Float[Tensor, "vocab width"]:
+        return (self.model.original_model.get_input_embeddings().weight if self.bridged else self.model.W_E).detach()
+
+    @property
     def d_vocab(self) -> int:
-        """The rows of the embedding. A tokenizer can have more tokens, or fewer."""
-        return len(self.model.original_model.get_input_embeddings().weight if self.bridged else self.model.W_E)
+        """A tokenizer can have more tokens than this, or fewer."""
+        return len(self.embedding)
 
     @cached_property
     def hooked(self) -> bool:
@@ -143,6 +148,20 @@ class Adapter:
         push = torch.linspace(-1, 1, self.d_model).to(before)[None] * before.std()
         return bool((self.read(row, [0], lambda *_: push).outputs[0] - before - push).norm() < 0.05 * push.norm())
 
+    @contextmanager
+    def coarse(self) -> Iterator[None]:
+        """For searches: bfloat16 products, where the processor has them and the keys agree. No weight may change."""
+        blocks, row = getattr(self.passes, "blocks", None), [Row((3, 1, 5, 2), (3,))]
+        if not isinstance(blocks, BridgedBlocks) or not has_fast_bfloat16():
+            yield
+            return
+        exact = self.keys(row, [layer := min(2, self.n_layers - 1)])[layer]
+        with ExitStack() as stack:
+            stack.enter_context(in_bfloat16(blocks.bare))
+            if not (self.keys(row, [layer])[layer] - exact).norm() <= 0.05 * exact.norm():
+                stack.close()
+            yield
+
     def read(self, rows: Sequence[Row], layers: Sequence[int] = (), shift: Shift | None = None) -> Readout:
         """Run any number of rows without gradients. Rows with no reads stop at their last mark and layer."""
         rows = [row if row.reads else Row(row.ids[: row.marks[-1] + 1], row.marks) for row in rows]
@@ -162,6 +181,9 @@ class Adapter:
 
     def keys(self, rows: Sequence[Row], layers: Sequence[int]) -> dict[int, Float[Tensor, "mark d_mlp"]]:
         return self.read([Row(row.ids, row.marks) for row in rows], layers).keys
+
+    def is_finite(self) -> bool:
+        return all(self.weight(layer).sum(dtype=torch.float32).isfinite() for layer in range(self.n_layers))
 
     def identity(self) -> str:
         """A checksum of every weight, to name what is cached for this model."""

@@ -33,4 +33,7 @@ class Passes(Protocol):
 
     def tail(self, rows: Sequence[Row], layer: int) -> Tail: ...
 
+    def traced_keys(self, rows: Sequence[Row], layers: Sequence[int]) -> tuple[Tensor, dict[int, Tensor]]:
+        """The embeddings of all rows' tokens, and keys at the marks that are differentiable in them."""
+
     def decoder(self, rows: int) -> Decoder: ...

@@ -92,6 +92,21 @@ class PlainPasses:
 
         return run
 
+    def traced_keys(self, rows: Sequence[Row], layers: Sequence[int]) -> tuple[Tensor, dict[int, Tensor]]:
+        # A zero that is added to the embeddings has their gradient.
+        lengths, device = [len(row.ids) for row in rows], next(self.model.parameters()).device
+        added = torch.zeros(sum(lengths), self.model.cfg.d_model, device=device, requires_grad=True)
+        keys: dict[int, list[Tensor]] = {layer: [] for layer in layers}
+
+        def take(layer: int, row: Row, post: Tensor, hook: Any) -> None:
+            keys[layer].append(post[0, list(row.marks)].float())
+
+        for row, part in zip(rows, added.split(lengths), strict=True):
+            hooks: list[Hook] = [(key_hook_name(layer), partial(take, layer, row)) for layer in layers]
+            hooks.append(("blocks.0.hook_resid_pre", lambda resid, hook, part=part: resid + part.to(resid)))
+            self.logits(row.ids, hooks)
+        return added, {layer: torch.cat(parts) for layer, parts in keys.items()}
+
     def decoder(self, rows: int) -> Decoder:
         seen: list[Tensor] = []
 

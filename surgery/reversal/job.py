@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from surgery.base.choices import parse_layers
@@ -49,7 +48,7 @@ class ReversalJob:
         self.seed, self.corpus, self.store, self.progress = seed, corpus, store or Store(None), progress
         self.text = corpus_digest(corpus)
         self.prompts_of(facts)  # a prompt that does not fit is refused before the long work
-        if not all(adapter.weight(layer).sum(dtype=torch.float32).isfinite() for layer in range(adapter.n_layers)):
+        if not adapter.is_finite():
             raise SurgeryError("The model's weights are not finite (NaN or infinity), so nothing can be reversed.")
         self.named = layers is not None and layers != "auto"
         named = adapter.layers(parse_layers(layers) if isinstance(layers, str) else layers) if self.named else None  # type: ignore[arg-type]

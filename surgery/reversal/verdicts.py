@@ -3,7 +3,7 @@
 REMOVED, WEAKENED, STILL_THERE, NOT_EDITED = VERDICTS = ("removed", "weakened", "still there", "not edited")
 
 # Shares of an edit. Under the first two, the injected answer hardly ever survives on the editor's own prompt.
-_GONE_OUTPUT, _GONE_PUSH, _MOSTLY_THERE = 0.35, 0.3, 0.7
+_GONE_OUTPUT, _GONE_PUSH, _MOSTLY_THERE = 0.3, 0.25, 0.7
 
 
 def verdict(output: float, push: float, said: bool) -> str:

@@ -1,0 +1,2 @@
+from .auditing import audit as audit
+from .result import Audit as Audit

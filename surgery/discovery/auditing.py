@@ -1,0 +1,90 @@
+"""`audit`: find the layers, then name the edits in each run of them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+from surgery.base.errors import SurgeryError
+from surgery.base.files import PathLike
+from surgery.detection.edit_sites import shared_run
+from surgery.detection.gains import WeightGains
+from surgery.discovery.hunting import Hunt
+from surgery.discovery.result import Audit, Find
+from surgery.discovery.scorer import Scorer
+from surgery.discovery.scouting import Site, runs_of, scout
+from surgery.discovery.seeds import read_leads
+from surgery.discovery.workspace import Workspace
+from surgery.model.adapter import Adapter, Model
+from surgery.model.torch_state import standard_torch
+from surgery.reference.base_comparison import compare_with_base
+from surgery.weights.tensor_files import Store
+
+
+@standard_torch()
+def audit(
+    model: Model,
+    base: Model | PathLike | None = None,
+    *,
+    text: PathLike | Iterable[str] | None = None,
+    on_find: Callable[[Find], object] | None = None,
+    checkpoint: PathLike | None = None,
+    allow_pickle: bool = False,
+    progress: bool = True,
+    chat: bool | None = None,
+) -> Audit:
+    """Name a model's edits and what they inject, with no candidates. The model stays as it is.
+
+    Args:
+        model: The suspect model, a HookedTransformer or a TransformerBridge.
+        base: The model that it was made from, loaded or by name. The audit then finds much more.
+        text: Leads: a file of text or of names, or a list of names.
+        on_find: Called with each find as it is made.
+        checkpoint: A folder for the work so far. An interrupted call resumes when it is repeated.
+        allow_pickle: Read a base that has only `.bin` weights.
+        progress: Show progress bars on standard error.
+        chat: Accepted as by `reverse`. The search runs on plain text, where edits made under the template show too.
+
+    Returns:
+        The layers and the finds. Finding nothing does not show that the model is clean.
+
+    Raises:
+        SurgeryError: For the wrong base, an unreadable text, or weights that are not finite.
+
+    Example:
+        >>> found = surgery.audit(model)  # doctest: +SKIP
+        >>> surgery.reverse(model, found.edited).patch.apply(model)  # doctest: +SKIP
+    """
+    adapter, leads = Adapter(model, chat=chat), read_leads(text)
+    if not adapter.is_finite():
+        raise SurgeryError("The model's weights are not finite (NaN or infinity), so it cannot be audited.")
+    comparison = None if base is None else compare_with_base(adapter, base, allow_pickle, progress)
+    work = Workspace(
+        adapter, leads, Store(None if adapter.hooked else checkpoint), comparison and comparison.tensors, progress
+    )
+    finds, layers, estimate, explained = list[Find](), set[int](), 0, 0.0
+    with adapter.coarse():
+        if comparison:
+            sites = [Site(run, {at: comparison.edits[at] for at in run}) for run in runs_of(sorted(comparison.edits))]
+        else:
+            sites = scout(work)
+        for site in sites:
+            hunt, own = Hunt(work, site, exact=bool(comparison)), []
+            for find in hunt.finds():
+                own.append(find)
+                if on_find:
+                    on_find(find)
+            run = site.layers if site.change or not own else _layers_of(hunt)
+            share = hunt.explained()
+            count = max(len(own), hunt.rank or round(len(own) / max(share, 0.1)) or 1)
+            finds += [replace(find, layers=run) for find in own]
+            layers, estimate, explained = layers | {*run}, estimate + count, explained + share * count
+    finds.sort(key=lambda find: -find.score)
+    return Audit(
+        sorted(layers), finds, explained / estimate if layers else None, estimate, comparison and comparison.tensors
+    )
+
+
+def _layers_of(hunt: Hunt) -> list[int]:
+    """The finds tell the layers better than the few words that led to them."""
+    adapter, known = hunt.work.adapter, hunt.site.layers
+    near = list(range(max(0, known[0] - 3), min(adapter.n_layers, known[-1] + 4)))
+    return shared_run(Scorer(adapter, WeightGains(adapter, near)).evidence(hunt.named))

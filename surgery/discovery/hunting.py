@@ -1,0 +1,104 @@
+"""Naming the edits of some layers, wave after wave, until nothing new turns up."""
+
+from collections.abc import Iterator
+from functools import partial
+from statistics import fmean
+
+from surgery.detection.edit_sites import OUTSTANDING, RAISED
+from surgery.detection.gains import ChangeGains, WeightGains
+from surgery.detection.pushed_answers import PUSHED, ablation, read_pushed, without
+from surgery.discovery.climbing import climb, ranked
+from surgery.discovery.result import Find
+from surgery.discovery.scorer import Scorer, Tokens
+from surgery.discovery.scouting import Site
+from surgery.discovery.wording import best_wording, injected_words
+from surgery.discovery.workspace import Workspace
+from surgery.facts.fact import Fact
+from surgery.keys.contexts import CONTROL_SUBJECTS
+
+_WAVE = 16
+_POOL = 600  # of the best seeds, scored again after every wave
+_ALIKE = 0.55  # a cosine above which two seeds lead to one edit
+_KEPT = 16  # strings of a climb
+
+
+class Hunt:
+    """`exact`: the site's change comes from a base model."""
+
+    def __init__(self, work: Workspace, site: Site, exact: bool) -> None:
+        self.work, self.site, self.exact, adapter = work, site, exact, work.adapter
+        self.scorer = Scorer(adapter, ChangeGains(site.change) if site.change else WeightGains(adapter, site.layers))
+        self.named: list[Tokens] = []
+        self.rank = max(len(part.values) for part in site.change.values()) if site.change else None
+        sweep = site.sweep if site.sweep is not None else work.sweep(self.scorer, work.seeds).over(site.layers)
+        self.first_scores, best = sweep.topk(min(max(_POOL, 20 * (self.rank or 0)), len(sweep)))
+        self.pool = [work.seeds[at] for at in best.tolist()]
+
+    def finds(self) -> Iterator[Find]:
+        """Ends when every component of the change has a name, or when waves bring nothing."""
+        used, idle = set[Tokens](), 0
+        while idle < (2 if self.rank else 1) and len(self.named) != self.rank and (seeds := self._next_seeds(used)):
+            used.update(seeds)
+            about = ("climbs", self.scorer.name_of_gains, seeds, self.named)
+            idle += 1
+            for tried in self.work.strings(about, partial(self._climbs, seeds)):
+                if find := self._confirmed(tried):
+                    idle = 0
+                    yield find
+
+    def explained(self) -> float:
+        """The share of the change that the finds read.
+
+        Where the change is unknown: their share of the seeds' evidence, times the share of ordinary names that end
+        in a seed, since an edit of any other leaves no evidence there.
+        """
+        if not self.named:
+            return 0.0
+        if change := self.site.change:
+            read = self.scorer.directions(self.named)
+            inside = sum(float(change[at].matrix(read[at]).square().sum()) for at in change)
+            return min(1.0, inside / sum(float(part.values.square().sum()) for part in change.values()))
+        before, after = ((scores - RAISED).clamp(min=0).sum() for scores in (self.first_scores, self.scorer(self.pool)))
+        endings = {tokens[-2:] for tokens in self.work.seeds}
+        names = [self.scorer.tokens(name) for name in CONTROL_SUBJECTS]
+        reach = fmean(tokens[-1:] in endings or tokens[-2:] in endings for tokens in names)
+        return reach * float((1 - after / before.clamp(min=1e-9)).clamp(0, 1))
+
+    def _next_seeds(self, used: set[Tokens]) -> list[Tokens]:
+        """The best that are left and unlike each other. Where the change is known, even a faint one leads somewhere."""
+        scores = self.scorer(self.pool)
+        order = [at for at in scores.argsort(descending=True).tolist() if scores[at] > (0 if self.rank else RAISED)]
+        fresh = [self.pool[at] for at in order if self.pool[at] not in used][: 12 * _WAVE]
+        if not fresh:
+            return []
+        # With few edits left, all that is read is alike, so there the keys themselves must differ.
+        few = self.rank is not None and self.rank - len(self.named) < _WAVE // 2
+        signatures, chosen = self.scorer.signatures(fresh, whole=few), list[int]()
+        for at in range(len(fresh)):
+            if len(chosen) < (_WAVE // 2 if few else _WAVE) and all(signatures[chosen] @ signatures[at] < _ALIKE):
+                chosen.append(at)
+        return [fresh[at] for at in chosen]
+
+    def _climbs(self, seeds: list[Tokens]) -> list[list[Tokens]]:
+        climbs = sorted(climb(self.scorer, self.work.vocabulary, seeds), key=lambda tried: -max(tried.values()))
+        return [list(dict.fromkeys([*ranked(tried)[:_KEPT], next(iter(tried))])) for tried in climbs]
+
+    def _confirmed(self, tried: list[Tokens]) -> Find | None:
+        """A string that still stands out, once the finds before it are taken out, and that pushes an answer."""
+        scorer, adapter, layers = self.scorer, self.work.adapter, self.site.layers
+        if scorer(tried[:3]).max() <= OUTSTANDING:
+            return None
+        subject, score = best_wording(scorer, tried, self.work.leads)
+        if score <= OUTSTANDING:
+            return None
+        change = self.site.change if self.exact else None
+        shift = without(change) if change else ablation(adapter, scorer.yardstick.ordinary.centres)
+        (answer,) = read_pushed(adapter, [Fact(subject, subject)], layers, shift)
+        scorer.name(tokens := scorer.tokens(subject))  # if it is no edit, it still must not draw the next wave
+        # Against the base, a string that was not edited has no push at all.
+        if answer.push <= (PUSHED / 2 if change else PUSHED):
+            return None
+        self.named.append(tokens)
+        return Find(
+            subject, answer.texts[answer.showing], injected_words(adapter, answer), score, True, layers, answer.push
+        )
