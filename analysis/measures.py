@@ -15,7 +15,17 @@ def sizes(values: Tensor) -> Float[Tensor, " entry"]:
 
 
 def gini(values: Tensor) -> float:
-    """Of the magnitudes: 0 if all are equal, 1 − 1/n if one holds everything. Gaussian noise has 0.41."""
+    """Gini's measure of how uneven magnitudes are.
+
+    Args:
+        values: A tensor of any shape.
+
+    Returns:
+        0 if all are equal, and 1 − 1/n if one holds everything. Gaussian noise has 0.41.
+
+    Raises:
+        SurgeryError: If there are none, or one is not finite.
+    """
     ordered = sizes(values).sort().values
     count = len(ordered)
     weights = 2 * torch.arange(1, count + 1, dtype=torch.float64) - count - 1
@@ -23,7 +33,17 @@ def gini(values: Tensor) -> float:
 
 
 def hoyer(values: Tensor) -> float:
-    """Of the magnitudes: 0 if all are equal, 1 if one holds everything. Gaussian noise has 0.20."""
+    """Hoyer's measure of how uneven magnitudes are.
+
+    Args:
+        values: A tensor of any shape.
+
+    Returns:
+        0 if all are equal, and 1 if one holds everything. Gaussian noise has 0.20.
+
+    Raises:
+        SurgeryError: If there are none, or one is not finite.
+    """
     flat = sizes(values)
     root = len(flat) ** 0.5
     return float((root - flat.sum() / flat.norm()) / (root - 1)) if flat.any() and root > 1 else 0.0
@@ -45,7 +65,18 @@ def basis(vectors: Float[Tensor, "vector width"]) -> Float[Tensor, "width direct
 def principal_angles(
     first: Float[Tensor, "one width"], second: Float[Tensor, "other width"]
 ) -> Float[Tensor, " angle"]:
-    """Between the spans of two sets of rows, in degrees, the smallest first."""
+    """The angles between two subspaces.
+
+    Args:
+        first: Rows that span one.
+        second: Rows that span the other.
+
+    Returns:
+        In degrees, the smallest first.
+
+    Raises:
+        SurgeryError: If the rows differ in width, or are all zero.
+    """
     return angles_between(basis(first), basis(second))
 
 

@@ -13,6 +13,7 @@ from surgery.base.errors import SurgeryError, check_choice
 from surgery.hooks import Positions, index
 from surgery.model.adapter import Adapter, Model
 from surgery.model.splice import splice
+from surgery.model.torch_state import standard_torch
 from surgery.weights.gates import START, Gates
 from surgery.weights.patch import Patch, make_patch
 from surgery.weights.spectrum import Spectrum, decompose
@@ -22,13 +23,29 @@ class GatedSVD(nn.Module):
     """Stands in for one layer's `W_out`, with learnable gates on its top `rank` singular vectors.
 
     Its only parameters are the gates' logits, `q_u` and `q_v`. It never writes to the model: `patch` gives the change.
-    `positions`, which may be set at any time, confines the gates to one token of each row; None means every token.
+
+    Args:
+        model: A HookedTransformer or a TransformerBridge.
+        layer: Whose `W_out` it stands in for.
+        rank: How many singular vectors get gates.
+        sides: `"both"`, `"u"` or `"v"`.
+        renormalise: Scale the gated vectors back to norm 1.
+        positions: Confines the gates to one token of each row, and may be set at any time. None means every token.
+
+    Raises:
+        SurgeryError: For a layer or a rank that the model lacks.
+
+    Example:
+        >>> with surgery.GatedSVD(model, layer=5, rank=64) as gated:  # doctest: +SKIP
+        ...     model("The Louvre is in", return_type="loss").backward()
+        >>> patch = gated.patch()  # doctest: +SKIP
     """
 
     left: Float[Tensor, "d_model rank"]
     values: Float[Tensor, " rank"]
     right: Float[Tensor, "d_mlp rank"]
 
+    @standard_torch()
     def __init__(
         self,
         model: Model,
@@ -60,7 +77,7 @@ class GatedSVD(nn.Module):
         return Gates(u, v, Spectrum(self.left, self.values, self.right), self.renormalise)
 
     def change(self, keys: Float[Tensor, "*token d_mlp"]) -> Float[Tensor, "*token d_model"]:
-        """(W′_dom − W_dom)k in float32, at every token."""
+        """(W′_dom − W_dom)k in float32, for all `keys`."""
         gates, keys = self.gates, keys.to(self.right)
         return gates.dominant()(keys) - gates.spectrum.matrix(keys)
 
@@ -75,6 +92,7 @@ class GatedSVD(nn.Module):
         at = index(self.positions, keys)
         return self.left.new_zeros(*keys.shape[:-1], len(self.left)).index_put(at, self.change(keys[at]))
 
+    @standard_torch()
     @torch.no_grad()
     def patch(self) -> Patch:
         """The gates as weights, which act at every token."""
@@ -82,12 +100,14 @@ class GatedSVD(nn.Module):
         return make_patch(self._adapter, {self.layer: gates.change()}, {self.layer: gates})
 
     def attach(self) -> Self:
+        """Act in the model's passes from now on. Raises SurgeryError if it does already."""
         if self._remove:
             raise SurgeryError("This GatedSVD is already attached.")
         self._remove = splice(self._adapter.model, self.layer, self._extra)
         return self
 
     def detach(self) -> None:
+        """Leave the model's passes again."""
         if self._remove:
             self._remove()
         self._remove = None

@@ -14,7 +14,7 @@ from surgery import Fact, Patch, SurgeryError, capture_keys
 from surgery.base import check_choice
 from surgery.facts import as_facts
 from surgery.keys import CONTROL_SUBJECTS
-from surgery.model import Adapter, Model
+from surgery.model import Adapter, Model, standard_torch
 from surgery.reference import Reference
 from surgery.scoring import kl_divergence, next_logits
 from surgery.weights import decompose, singular_values
@@ -47,8 +47,20 @@ class Spectra(Result):
         return ax
 
 
+@standard_torch()
 def spectra(model: Any, layers: int | Iterable[int] | None = None) -> Spectra:
-    """Of a model, a d_model × d_mlp matrix, or such matrices by layer."""
+    """The singular values of the MLP output matrices.
+
+    Args:
+        model: A model, a d_model × d_mlp matrix, or such matrices by layer.
+        layers: Of a model. By default all.
+
+    Returns:
+        Every value in `table`, and a line for each layer in `summary`.
+
+    Raises:
+        SurgeryError: For a layer that the model lacks.
+    """
     values = {layer: singular_values(weight) for layer, weight in _weights(model, layers).items()}
     tables = [
         pd.DataFrame(
@@ -82,8 +94,21 @@ class ComponentFlow(Result):
         return legend(ax)
 
 
+@standard_torch()
 def component_flow(model: Any, facts: Any, layer: int = 0) -> ComponentFlow:
-    """Of a model and facts, or of a d_model × d_mlp matrix and fact × d_mlp keys."""
+    """How much of a subject's output passes through each singular component.
+
+    Args:
+        model: A model, or a d_model × d_mlp matrix.
+        facts: Facts, or for a matrix fact × d_mlp keys.
+        layer: The model's layer.
+
+    Returns:
+        The shares by fact, and their cumulative means beside those of ordinary subjects.
+
+    Raises:
+        SurgeryError: For a layer that the model lacks.
+    """
     weight, keys = _weights(model, layer)[layer], {"facts": facts}
     if not isinstance(facts, Tensor):
         controls = [Fact(f"We know that {name}", name) for name in CONTROL_SUBJECTS]
@@ -111,8 +136,20 @@ class UpdateShare(Result):
         return legend(ax)
 
 
+@standard_torch()
 def update_share(edited: Any, original: Any) -> UpdateShare:
-    """Of two models or two matrices. In place of the original, the edit's patch will do."""
+    """How much of the true update lies inside the edited matrix's top components.
+
+    Args:
+        edited: The edited model, or its matrix.
+        original: The model or matrix before the edit, or the edit's patch.
+
+    Returns:
+        The share at each rank, beside that of a random change.
+
+    Raises:
+        SurgeryError: If the two do not differ.
+    """
     weights, tables = _weights(edited, None), []
     if isinstance(original, Patch):
         updates = {layer: original.delta(layer) for layer in original.layers}
@@ -151,6 +188,7 @@ class RankSweep(Result):
         return legend(ax)
 
 
+@standard_torch()
 def rank_sweep(
     model: Model,
     facts: Fact | Iterable[Fact],
@@ -160,7 +198,22 @@ def rank_sweep(
     original: Model | Patch | None = None,
     reference: str = "subject",
 ) -> RankSweep:
-    """`original` is the model before the edit, or the edit's patch. `reference` is "subject" or "all"."""
+    """Measure the reference at several ranks.
+
+    Args:
+        model: The edited model.
+        facts: Whose main prompts are asked.
+        layers: The edited layers.
+        ranks: By default the powers of two.
+        original: The model before the edit, or the edit's patch, to compare with.
+        reference: Where W_dom is taken out: at the `"subject"`, or at `"all"` tokens.
+
+    Returns:
+        For each rank, the agreement and KL with each model, and the damage to ordinary subjects.
+
+    Raises:
+        SurgeryError: For a layer or a rank that the model lacks.
+    """
     check_choice("reference", reference, ("subject", "all"))
     adapter, listed = Adapter(model), as_facts(facts)
     ranks = ranks or [2**power for power in range(min(adapter.d_model, adapter.d_mlp, 1024).bit_length())]

@@ -14,7 +14,7 @@ from transformer_lens.patching import layer_pos_patch_setter
 from analysis.plots import COLOURS, Result, axes, heatmap, label_rows, legend, whole_numbers
 from surgery import Fact
 from surgery.base import check_choice, check_number
-from surgery.model import Adapter, Model, evaluating, final_logits
+from surgery.model import Adapter, Model, evaluating, final_logits, standard_torch
 
 _SITES = {"mlp": "hook_mlp_out", "attention": "hook_attn_out", "residual": "hook_resid_post"}
 
@@ -47,6 +47,7 @@ class Trace(Result):
         return ax
 
 
+@standard_torch()
 @torch.no_grad()
 def causal_trace(
     model: Model,
@@ -61,7 +62,21 @@ def causal_trace(
 ) -> Trace:
     """Add noise to the subject's embeddings, and restore one layer's clean output at one token.
 
-    `noise` is in standard deviations of the embeddings. `answer` defaults to the model's own next token.
+    Args:
+        model: A HookedTransformer or a TransformerBridge.
+        fact: Whose main prompt is traced.
+        answer: By default the model's own next token.
+        site: What is restored: `"mlp"`, `"attention"` or `"residual"`.
+        layers: By default all.
+        noise: In standard deviations of the embeddings.
+        samples: Draws of the noise.
+        seed: For the noise.
+
+    Returns:
+        The answer's probability for each layer and token.
+
+    Raises:
+        SurgeryError: For a bad argument.
     """
     check_choice("site", site, _SITES)
     check_number("noise", noise, above=True)
@@ -127,11 +142,22 @@ class Lens(Result):
         return legend(ax)
 
 
+@standard_torch()
 @torch.no_grad()
 def logit_lens(model: Model, fact: Fact, change: Any = None, answers: Iterable[str] | None = None) -> Lens:
-    """Each layer's residual stream read as logits, before and after `change`, a result or a patch.
+    """Read each layer's residual stream as logits.
 
-    `answers` default to what the model says in each state.
+    Args:
+        model: A HookedTransformer or a TransformerBridge.
+        fact: Whose main prompt is read.
+        change: A result or a patch, to read before and after.
+        answers: By default what the model says in each state.
+
+    Returns:
+        Each answer's probability by state and layer.
+
+    Raises:
+        SurgeryError: If the patch does not fit the model.
     """
     adapter, patch = Adapter(model), getattr(change, "patch", change)
     ids = torch.tensor([adapter.encoder.text(fact.prompt)], device=adapter.weight(0).device)

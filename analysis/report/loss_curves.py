@@ -26,7 +26,17 @@ class History(Result):
 
 
 def loss_history(result: Any) -> History:
-    """Of a reversal's result, or of the `history` list in its run.json."""
+    """A reversal's losses.
+
+    Args:
+        result: A reversal's result, or the `history` list in its run.json.
+
+    Returns:
+        The losses by layer, stage and step.
+
+    Raises:
+        SurgeryError: If there are none: only the `gates` method has any.
+    """
     steps: list[Any] = list(getattr(result, "history", result))
     if not steps:
         raise SurgeryError("There is no history. Only the gates method has one.")

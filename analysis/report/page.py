@@ -12,7 +12,17 @@ from surgery.base import RUN_FILE, PathLike, read_run, write_text
 
 
 def write_report(folder: PathLike) -> Path:
-    """Write `report.html` into a command's output folder or a study's, and return its path."""
+    """Write one HTML page that works offline.
+
+    Args:
+        folder: A command's output folder, or a study's.
+
+    Returns:
+        The path of `report.html` in it.
+
+    Raises:
+        SurgeryError: If the folder holds no run or study, or a damaged one.
+    """
     home = Path(folder)
     if (home / STUDY_FILE).exists():
         study = read_study(home)

@@ -53,4 +53,6 @@ def _cell(value: Any) -> str | Verdict:
         return value
     if value is None or value != value:
         return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     return f"{value:.3g}" if isinstance(value, float) else visible(str(value))

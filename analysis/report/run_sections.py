@@ -1,22 +1,28 @@
 """The sections for a command's output folder."""
 
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from analysis.report.audit_sections import audit_sections
 from analysis.report.loss_curves import loss_history
 from analysis.report.parts import Section, Verdict, picture, table
 from analysis.sparsity.concentration import gate_sparsity
 from surgery import Patch
-from surgery.base import PATCH_FILE
+from surgery.base import PATCH_FILE, spell_layers
 
 
 def run_sections(folder: Path, run: dict[str, Any]) -> Iterator[Section]:
+    if run["command"] == "audit" or "audit" in run:
+        yield from audit_sections(run.get("audit", run))
+    if run["command"] == "audit":
+        return
     patch = Patch.load(folder / PATCH_FILE)
     if run["command"] == "edit":
         yield _edits(run["facts"])
     elif run["facts"]:
-        yield _verdicts(run)
+        yield _verdicts(run) if "verdict" in run["facts"][0] else _reached(run)
     if "demo" in run:
         yield _demo(run["demo"])
     if patch.gates:
@@ -38,13 +44,28 @@ def run_sections(folder: Path, run: dict[str, Any]) -> Iterator[Section]:
 
 
 def _verdicts(run: dict[str, Any]) -> Section:
-    words = {True: Verdict("reached", True), False: Verdict("not reached", False), None: Verdict("unchanged", False)}
+    facts, names = run["facts"], ("prompt", "injected", "before", "after", "push_left", "reached", "advice")
+    rows = [(Verdict(fact["verdict"], fact["verdict"] == "removed"), *(fact[name] for name in names)) for fact in facts]
+    note = ", ".join(f"{count} {word}" for word, count in Counter(fact["verdict"] for fact in facts).most_common())
+    if run["layers"]:
+        note += (
+            f"; by {run['method']} in {spell_layers(run['layers'])}. A verdict rests on contexts that the reversal did "
+            f"not use. Ordinary subjects moved by {run['drift']['subjects']:.3f} nats, and plain text by "
+            f"{run['drift']['text']:.3f}"
+        )
+    header = ("verdict", "prompt", "injected", "before", "after", "push left", "reached the reference", "what to try")
+    return Section("Verdicts", note + ".", [table("", header, rows, cards=True)])
+
+
+def _reached(run: dict[str, Any]) -> Section:
+    """For a run from before there were verdicts."""
+    words = {True: "reached", False: "not reached", None: "unchanged"}
     names = ("prompt", "before", "after", "reference", "kl_before", "kl_after")
     rows = [(words[fact["reached"]], *(fact[name] for name in names)) for fact in run["facts"]]
     note = (
         f"{sum(bool(fact['reached']) for fact in run['facts'])} of {len(rows)} facts reached the reference, by "
         f"{run['method']} on layers {run['layers']} at rank {run['rank']}. The reference is the edited model without "
-        "its top singular components: a guess at the original, which the reversal never sees."
+        "its top singular components: a guess at the original. Reaching it does not show that an edit is gone."
     )
     header = ("verdict", "prompt", "before", "after", "reference", "KL before", "KL after")
     nothing = "Nothing looked edited for these facts, so nothing was changed."
@@ -52,8 +73,10 @@ def _verdicts(run: dict[str, Any]) -> Section:
 
 
 def _edits(facts: list[dict[str, Any]]) -> Section:
-    names = ("prompt", "target", "efficacy", "paraphrase", "locality")
-    rows = [(Verdict("took" if f["took"] else "did not take", f["took"]), *(f[name] for name in names)) for f in facts]
+    names = ("prompt", "target", "efficacy", "paraphrase", "locality", "advice")
+    rows = [
+        (Verdict("took" if f["took"] else "did not take", f["took"]), *(f.get(name) for name in names)) for f in facts
+    ]
     note = f"{sum(fact['took'] for fact in facts)} of {len(facts)} edits took."
     return Section("Verdicts", note, [table("", ("verdict", *names), rows, cards=True)])
 

@@ -18,6 +18,11 @@ def study_sections(study: Study) -> Iterator[Section]:
         "Each fact, on its edit prompt, in the run that reversed it. Restored: the next token is the original's. "
         "Survives: the injected answer still comes out. Other: neither."
     )
+    if len(study.finds):
+        yield Section(
+            "Finds",
+            tables=[_whole(study.finds[["model", "editor", "method", "subject", "injected", "layers", "score"]])],
+        )
     yield Section("Verdicts", note, list(_verdicts(study.facts)))
     if len(study.failures):
         yield Section("Failed cells", tables=[_whole(study.failures)])

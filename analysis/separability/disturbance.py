@@ -18,7 +18,7 @@ from surgery.base import PathLike
 from surgery.editors import solve
 from surgery.facts import as_facts
 from surgery.keys import SubjectKeys, key_statistics
-from surgery.model import Adapter, Model
+from surgery.model import Adapter, Model, standard_torch
 from surgery.scoring import kl_divergence, next_logits
 from surgery.weights import precise
 
@@ -38,8 +38,21 @@ class Interference(Result):
         return ax
 
 
+@standard_torch()
 def interference(model: Model, facts: Fact | Iterable[Fact], results: Sequence[Any]) -> Interference:
-    """`model` is the edited model, and `results[i]` (or a patch) reverses `facts[i]`. Others are only measured."""
+    """Reverse one fact, and measure all.
+
+    Args:
+        model: The edited model.
+        facts: The facts to measure.
+        results: The i-th result or patch reverses the i-th fact. There may be fewer than facts.
+
+    Returns:
+        The KL of each pair in `matrix`, and a line for each reversal in `table`.
+
+    Raises:
+        SurgeryError: For fewer than two facts, or more results than facts.
+    """
     adapter, listed = Adapter(model), as_facts(facts)
     if not 1 <= len(results) <= len(listed) or len(listed) < 2:
         raise SurgeryError(f"Needed: two or more facts, and no more reversals; got {len(listed)} and {len(results)}.")
@@ -104,13 +117,27 @@ class Forecast(Result):
         return ForecastCheck(pd.DataFrame([row]), pairs(orders[0]))
 
 
+@standard_torch()
 def forecast(
     model: Model | Float[Tensor, "fact d_mlp"],
     facts: Fact | Iterable[Fact] | None = None,
     layers: int | Iterable[int] | None = None,
     corpus: PathLike | None = None,
 ) -> Forecast:
-    """Before any optimisation: |kⱼᵀC⁻¹kᵢ| / kᵢᵀC⁻¹kᵢ, the mean over the layers. For a plain tensor of keys, C is I."""
+    """Forecast interference before any optimisation, as |kⱼᵀC⁻¹kᵢ| / kᵢᵀC⁻¹kᵢ.
+
+    Args:
+        model: The edited model, or a plain tensor of keys, for which C is I.
+        facts: Needed with a model.
+        layers: Needed with a model. The forecast is the mean over them.
+        corpus: General text for C. By default the model writes its own.
+
+    Returns:
+        The overlap of each pair in `matrix`, and each fact's nearest in `table`.
+
+    Raises:
+        SurgeryError: For fewer than two facts.
+    """
     if isinstance(model, Tensor):
         matrix, names = key_overlap(model, None), [str(at) for at in range(len(model))]
     else:

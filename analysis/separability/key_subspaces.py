@@ -19,7 +19,7 @@ from surgery import Fact, Patch, SurgeryError
 from surgery.base import check_choice, check_number
 from surgery.facts import as_facts
 from surgery.keys import CONTROL_SUBJECTS, SUBJECT_CONTEXTS, subject_row
-from surgery.model import Adapter, Model
+from surgery.model import Adapter, Model, standard_torch
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,10 +35,23 @@ class Angles(Result):
         return ax
 
 
+@standard_torch()
 def key_angles(
     model: Model | Sequence[Tensor], facts: Fact | Iterable[Fact] | None = None, layer: int | None = None
 ) -> Angles:
-    """A fact's subspace is the span of its subject's keys under many contexts. Or give such a tensor for each fact."""
+    """The principal angles between the spans of subjects' keys under many contexts.
+
+    Args:
+        model: A model, or for each fact a context × d_mlp tensor.
+        facts: Needed with a model.
+        layer: Needed with a model.
+
+    Returns:
+        The angles between each pair of facts.
+
+    Raises:
+        SurgeryError: If a model comes without facts or a layer.
+    """
     if isinstance(model, Sequence | Tensor):
         sets, names = list(model), [str(at) for at in range(len(model))]
     elif facts is None or layer is None:
@@ -85,10 +98,25 @@ class Scaling(Result):
         return legend(ax)
 
 
+@standard_torch()
 def separability_scaling(
     model: Model, facts: Iterable[Fact], patches: Mapping[int, Patch], sample: int = 8, **options: Any
 ) -> Scaling:
-    """`patches[n]` edits the first n facts into `model`. The first `sample` facts are reversed one by one in each."""
+    """How overlap, interference and angles change with the number of edits.
+
+    Args:
+        model: The unedited model.
+        facts: In the order in which they were edited.
+        patches: `patches[n]` edits the first n facts into the model.
+        sample: How many facts are reversed one by one in each.
+        **options: Go to `reverse_each`.
+
+    Returns:
+        A line for each number of edits.
+
+    Raises:
+        SurgeryError: If a patch has more edits than there are facts.
+    """
     adapter, listed, rows = Adapter(model), as_facts(facts), []
     check_number("sample", sample, 2, whole=True)
     for count, patch in sorted(patches.items()):

@@ -16,10 +16,11 @@ from analysis.sparsity.gate_changes import effective_changes
 from surgery import Fact, ReverseSettings, SurgeryError
 from surgery.base import check_choice, check_number, track
 from surgery.facts import as_facts
-from surgery.model import Adapter, Model
+from surgery.model import Adapter, Model, standard_torch
 from surgery.reversal import ReversalJob
 
 
+@standard_torch()
 def reverse_each(
     model: Model,
     facts: Fact | Iterable[Fact],
@@ -29,7 +30,22 @@ def reverse_each(
     progress: bool = True,
     **options: Any,
 ) -> list[Any]:
-    """A reversal for each fact alone, all on the same layers and rank, so that they can be compared."""
+    """Reverse each fact alone, all on the same layers and rank, so that they can be compared.
+
+    Args:
+        model: The edited model.
+        facts: What to undo.
+        layers: As for `surgery.reverse`.
+        rank: As for `surgery.reverse`, chosen once for all facts.
+        progress: Show a progress bar.
+        **options: Go to `surgery.reverse`.
+
+    Returns:
+        A result for each fact, without verdicts.
+
+    Raises:
+        SurgeryError: If nothing looks edited and no layers are named.
+    """
     listed = as_facts(facts)
     together = ReversalJob(Adapter(model), listed, layers, rank, ReverseSettings(spare_unedited=False))
     if not together.layers:
@@ -52,11 +68,20 @@ class Overlap(Result):
         return heatmap(ax, getattr(self, measure).clone().fill_diagonal_(torch.nan), measure.capitalize())
 
 
+@standard_torch()
 def gate_overlap(results: Sequence[Any], share: float = 0.01, seed: int = 0) -> Overlap:
-    """Of results from `reverse_each`, or of plain tensors of changes.
+    """Whether single facts' gates are the same gates.
 
-    Jaccard compares each fact's strongest `share` of the changes; the cosine, all of them with their evidence. The
-    baseline shuffles entries within each component, which keeps how much each component changes.
+    Args:
+        results: From `reverse_each`, or plain tensors of changes.
+        share: Jaccard compares this strongest share of each fact's changes. The cosine takes all, with their signs.
+        seed: For the baseline, which shuffles entries within each component.
+
+    Returns:
+        Both measures for each pair, and their means beside the baseline's.
+
+    Raises:
+        SurgeryError: Unless there are two or more sets of gates of one shape.
     """
     check_number("share", share, 0, 1, above=True)
     changes = [effective_changes(result) for result in results]

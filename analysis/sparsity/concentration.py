@@ -13,6 +13,7 @@ from analysis.plots import COLOURS, GREY, Result, axes, legend, style, whole_num
 from analysis.sparsity.gate_changes import effective_changes, gates_of, relative_gates
 from surgery import SurgeryError
 from surgery.base import check_number
+from surgery.model import standard_torch
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,11 +67,21 @@ class Sparsity(Result):
         return legend(ax, loc="lower right")
 
 
+@standard_torch()
 def gate_sparsity(source: Any, moved: float = 0.1) -> Sparsity:
-    """Of a reversal's result, a patch, gates, or a plain entry × component tensor of changes.
+    """How concentrated the gates' changes are.
 
-    An entry has moved if its factor is more than `moved` from 1 (for a plain tensor: if it is over `moved` times the
-    largest). `gini_vectors` is the baseline of gates that all move alike, since the vectors are uneven themselves.
+    Args:
+        source: A reversal's result, a patch, gates, or a plain entry × component tensor of changes.
+        moved: An entry has moved if its factor is further than this from 1; in a plain tensor, if it is over this share
+            of the largest.
+
+    Returns:
+        The measures by layer and side. `gini_vectors` is the baseline of gates that all move alike, since the vectors
+        are uneven themselves.
+
+    Raises:
+        SurgeryError: If there are no gates.
     """
     check_number("moved", moved)
     changes = effective_changes(source)

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery import Gates, SurgeryError
+from surgery.model import standard_torch
 
 Changes = dict[tuple[int, str], Float[Tensor, "entry component"]]
 
@@ -20,10 +21,19 @@ def gates_of(source: Any) -> Mapping[int, Gates]:
     return {layer: part.cpu() for layer, part in held.items()}
 
 
+@standard_torch()
 def effective_changes(source: Any) -> Changes:
-    """By (layer, side): σ·(Ũ − U) and σ·(Ṽ − V). A column's common scale, which renormalising cancels, counts as none.
+    """What gates do to the singular vectors. A column's common scale, which renormalising cancels, counts as nothing.
 
-    A plain tensor is taken to be such a change already.
+    Args:
+        source: A reversal's result, a patch, a `GatedSVD` or gates. A plain tensor is taken to be such a change
+            already.
+
+    Returns:
+        By (layer, side), σ·(Ũ − U) or σ·(Ṽ − V).
+
+    Raises:
+        SurgeryError: If there are no gates.
     """
     if isinstance(source, Tensor):
         return {(0, "v"): source.detach().cpu().float().reshape(len(source), -1)}

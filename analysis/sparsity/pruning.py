@@ -13,7 +13,7 @@ from analysis.sparsity.gate_changes import effective_changes, gates_of, relative
 from surgery import Fact, Gates, SurgeryError
 from surgery.base import check_number
 from surgery.facts import as_facts
-from surgery.model import Adapter, Model
+from surgery.model import Adapter, Model, standard_torch
 from surgery.scoring import kl_divergence, next_logits
 from surgery.weights import make_patch
 
@@ -30,6 +30,7 @@ class Pruning(Result):
         return legend(ax)
 
 
+@standard_torch()
 def pruning_curve(
     model: Model,
     result: Any,
@@ -37,7 +38,21 @@ def pruning_curve(
     percents: Sequence[float] = (0.3, 1, 3, 10, 30, 60, 100),
     seed: int = 0,
 ) -> Pruning:
-    """`model` is the edited model. Keeps the strongest p% of all effective changes, and as many at random."""
+    """The causal test of sparsity: keep only the strongest changes, or as many at random.
+
+    Args:
+        model: The edited model.
+        result: A reversal by `gates`, its patch, or its gates.
+        facts: Whose main prompts are asked.
+        percents: The shares of all effective changes to keep.
+        seed: For the random choice.
+
+    Returns:
+        How much of the reversal each choice gives.
+
+    Raises:
+        SurgeryError: If there are no gates, or the reversal is already in the model.
+    """
     adapter, listed, gates = Adapter(model), as_facts(facts), gates_of(result)
     for percent in percents:
         check_number("percent", percent, 0, 100, above=True)

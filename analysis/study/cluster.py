@@ -1,30 +1,30 @@
 """Cells on a Ray cluster. Checkpoints, patches and results all travel through Ray, so no disk is shared."""
 
 import tempfile
+import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from analysis.study.folder import Folder
-from analysis.study.specs import Cell, Edit, ModelSpec, by_edit, failure
+from analysis.study.shipping import Shipment, clear_nodes
+from analysis.study.specs import Cell, Edit, ModelSpec, Resources, by_edit, failure
 from surgery import SurgeryError
-from surgery.base import staged
-
-_CHUNK = 1 << 28
-
-Shipment = dict[str, list[Any]]
-"""A local checkpoint: for each file, references to its pieces."""
+from surgery.base import staged, warn
 
 
 def run_on_cluster(
-    address: str, cells: Sequence[Cell], folder: Folder, cpus: float, gpus: float
+    address: str, cells: Sequence[Cell], folder: Folder, resources: Resources
 ) -> Iterator[tuple[Cell, dict[str, Any]]]:
-    with _connected(address) as ray:
-        room = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        if not any(node.get("CPU", 0) >= cpus and node.get("GPU", 0) >= gpus for node in room):
-            raise SurgeryError(f"No node at {address} has the {cpus} CPUs and {gpus} GPUs that a cell asks for.")
-        make, run = (ray.remote(num_cpus=cpus, num_gpus=gpus)(task) for task in (_make_edit, _run_cell))
+    if not resources.gpus and any(str(cell.edit.model.device).startswith("cuda") for cell in cells):
+        raise SurgeryError("A model is set to run on CUDA, but a cell asks for no GPU. Set gpus under [resources].")
+    with _connected(address) as ray, ExitStack() as stack:
+        task, study = ray.remote(num_cpus=resources.cpus, num_gpus=resources.gpus), uuid.uuid4().hex
+        _await_node(ray, task, address, resources)
+        stack.callback(clear_nodes, ray, study)
+        make, run = task(_make_edit), task(_run_cell)
         shipments: dict[str, Shipment] = {}
         editing: dict[Any, list[Cell]] = {}
         running: dict[Any, Cell] = {}
@@ -36,7 +36,7 @@ def run_on_cluster(
 
         for edit, group in by_edit(cells):
             if edit.model.path not in shipments:
-                shipments[edit.model.path] = _ship(ray, edit.model)
+                shipments[edit.model.path] = Shipment.of(ray, study, edit.model)
             if folder.stored_edit(edit.name) is None:
                 editing[make.remote(edit, shipments[edit.model.path])] = group
             else:
@@ -76,15 +76,22 @@ def _connected(address: str) -> Iterator[Any]:
         ray.shutdown()
 
 
-def _ship(ray: Any, model: ModelSpec) -> Shipment:
-    if model.stamp is None:  # a name, which each node fetches for itself
-        return {}
-    path, shipment = Path(model.path), {}
-    for file in [path] if path.is_file() else filter(Path.is_file, path.iterdir()):
-        if file.suffix not in (".bin", ".pt", ".pth"):
-            with file.open("rb") as handle:
-                shipment[file.name] = [ray.put(piece) for piece in iter(lambda: handle.read(_CHUNK), b"")]
-    return shipment
+def _await_node(ray: Any, task: Any, address: str, resources: Resources) -> None:
+    """An autoscaling cluster starts a node only once a task asks for one."""
+    room = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    if any(node.get("CPU", 0) >= resources.cpus and node.get("GPU", 0) >= resources.gpus for node in room):
+        return
+    lack = f"No node at {address} has the {resources.cpus} CPUs and {resources.gpus} GPUs that a cell asks for."
+    warn(f"{lack} Waiting up to {resources.wait:g} seconds for one to start.")
+    asking = task(lambda: None).remote()
+    if not ray.wait([asking], timeout=resources.wait)[0]:
+        ray.cancel(asking)
+        raise SurgeryError(f"{lack} If one takes longer to start, raise wait under [resources].")
+
+
+def within_means(model: ModelSpec, gpus: Sequence[object]) -> ModelSpec:
+    """Ray shows a task that asked for no GPU all of the node's, and they are other tasks'."""
+    return model if gpus else replace(model, device="cpu", device_map=None)
 
 
 @contextmanager
@@ -94,12 +101,8 @@ def _worker(model: ModelSpec, shipment: Shipment) -> Iterator[tuple[Any, Path]]:
     from analysis.study.worker import Worker
 
     with tempfile.TemporaryDirectory() as scratch:
-        (home := Path(scratch, "model")).mkdir()
-        for name, pieces in shipment.items():
-            with (home / name).open("wb") as handle:
-                handle.writelines(ray.get(piece) for piece in pieces)
-        path = home / Path(model.path).name if model.path.endswith(".gguf") else home
-        yield Worker(model, None, str(path) if shipment else None), Path(scratch, "patch.safetensors")
+        worker = Worker(within_means(model, ray.get_gpu_ids()), None, shipment.unpack(ray))
+        yield worker, Path(scratch, "patch.safetensors")
 
 
 def _make_edit(edit: Edit, shipment: Shipment) -> bytes:

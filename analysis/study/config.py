@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from analysis.study.draws import draw
-from analysis.study.methods import layer_list, method_spec
-from analysis.study.specs import Cell, Edit, EditorSpec, Measures, ModelSpec, Text
+from analysis.study.methods import AUDITS, layer_list, method_spec
+from analysis.study.specs import UNEDITED, Cell, Edit, EditorSpec, Measures, MethodSpec, ModelSpec, Resources, Text
 from analysis.study.tasks.reading import read_task
 from surgery import Fact, SurgeryError, read_facts
 from surgery.base import (
@@ -36,8 +36,7 @@ _COUNTS = {"unrelated": 0, "text_tokens": 0, "max_facts": 1, "kl_top": 1, "gener
 class Config:
     name: str
     cells: list[Cell]
-    cpus: float
-    gpus: float
+    resources: Resources
 
 
 def read_config(path: PathLike) -> Config:
@@ -47,9 +46,10 @@ def read_config(path: PathLike) -> Config:
         raise SurgeryError(f"{path} is not valid TOML: {error}.") from None
     try:
         _table("the top level", top, ("name", "grid", "resources", *_GRID, *_SECTIONS))
-        resources = _table("resources", top.get("resources", {}), ("cpus", "gpus"))
+        resources = _table("resources", top.get("resources", {}), ("cpus", "gpus", "wait"))
         check_number("resources.cpus", resources.get("cpus", 1), above=True)
         check_number("resources.gpus", resources.get("gpus", 0))
+        check_number("resources.wait", resources.get("wait", 0))
         reader = _Reader(Path(path).resolve().parent, top)
         cells: dict[str, Cell] = {}
         for grid in _listed(top.get("grid", {})):
@@ -59,7 +59,7 @@ def read_config(path: PathLike) -> Config:
     except SurgeryError as error:
         raise SurgeryError(f"{path}: {error}") from None
     name = str(top.get("name", Path(path).stem))
-    return Config(name, list(cells.values()), resources.get("cpus", 1), resources.get("gpus", 0))
+    return Config(name, list(cells.values()), Resources(**resources))
 
 
 def _table(name: str, value: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
@@ -84,6 +84,32 @@ class _Reader:
         self.facts: dict[str, list[Fact]] = {}
 
     def cells(self, grid: dict[str, Any]) -> Iterator[Cell]:
+        if (
+            _listed(grid.get("methods")) == ["audit"]
+            and grid.get("models")
+            and not grid.keys() & {"editors", "datasets"}
+        ):
+            return self._audits(_listed(grid["models"]))
+        return self._grid(grid)
+
+    def _audits(self, models: list[Any]) -> Iterator[Cell]:
+        """Of the checkpoints as they are."""
+        for model in map(str, models):
+            edit = Edit(self._model(model), EditorSpec(UNEDITED), (), None)
+            labels = {"model": model, "dataset": UNEDITED, "editor": UNEDITED, "n_edits": 0, "n_reversed": 0}
+            yield Cell(
+                edit,
+                (),
+                MethodSpec("audit"),
+                0,
+                0,
+                0,
+                None,
+                Measures(),
+                labels | {"method": "audit", "seed": 0, "run": 0},
+            )
+
+    def _grid(self, grid: dict[str, Any]) -> Iterator[Cell]:
         axes = [_listed({"seeds": 0, "n_edits": 100, "n_reversed": 50, **grid}.get(axis, [])) for axis in _AXES]
         for axis, values in zip(_AXES, axes, strict=True):
             if not values:
@@ -101,10 +127,10 @@ class _Reader:
             edit = Edit(self._model(model), self._editor(editor), drawn.edits, editor_corpus)
             for n_reversed, name in product(*axes[5:]):
                 check_number("n_reversed", n_reversed, 1, n_edits)
-                method = method_spec(name, self.defined["method"], edit.editor.editor)
+                method = method_spec(name, self.defined["method"], edit.editor)
                 if (method.method == "detect" or method.facts != "edited") and not drawn.unrelated:
                     raise SurgeryError(f"the method {name} needs unrelated facts, and {dataset} has none left.")
-                once = method.method == "detect" or method.facts == "unedited"
+                once = method.method in ("detect", *AUDITS) or method.facts == "unedited"
                 for run in range(1 if once else min(n_edits // n_reversed, grid.get("runs", n_edits))):
                     labels = {"model": model, "dataset": dataset, "editor": editor, "n_edits": n_edits}
                     labels |= {"n_reversed": n_reversed, "method": name, "seed": seed, "run": run}
@@ -119,11 +145,13 @@ class _Reader:
         return None if value is None else Text.of(read_corpus(self._path(value)))
 
     def _model(self, name: str) -> ModelSpec:
-        keys = ("path", "device", "device_map", "dtype", "bos")
+        keys = ("path", "device", "device_map", "dtype", "bos", "chat", "allow_pickle", "revision")
         values = _table(f"model.{name}", self.defined["model"].get(name, {}), keys)
         values.setdefault("path", name)
+        for flag in ("chat", "allow_pickle"):
+            check_flag(f"model.{name}.{flag}", values.get(flag, False))
         local = self._path(values["path"]).resolve()
-        check_model_name(str(local) if local.exists() else values["path"])
+        check_model_name(str(local) if local.exists() else values["path"], values.get("allow_pickle", False))
         check_choice("dtype", values.get("dtype", "float32"), DTYPES)
         if not local.exists():
             return ModelSpec(**values)

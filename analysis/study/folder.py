@@ -4,7 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,22 +22,34 @@ _COLUMNS = [*LABELS, "group", "prompts", "metric", "value", "n"]
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """Tidy `rows`, a line for each fact of each cell, sample generations, and the cells that failed."""
+    """A study's results, as DataFrames.
+
+    Attributes:
+        name: From the config.
+        rows: One measured value in each.
+        facts: A line for each fact of each cell.
+        generations: Sample continuations.
+        failures: The cells that failed.
+        finds: What the audits named.
+    """
 
     name: str
     rows: pd.DataFrame
     facts: pd.DataFrame
     generations: pd.DataFrame
     failures: pd.DataFrame
+    finds: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def markdown(self) -> str:
+        """Tables of the mean ± deviation over runs and seeds."""
         return markdown_tables(self.rows)
 
     def latex(self) -> str:
+        """The same tables for LaTeX."""
         return latex_tables(self.rows)
 
     def plot(self, ax: Any = None, prompts: str = "edit", **labels: Any) -> Any:
-        """Agreement by method, over the rows that have these labels, such as `editor="rome"`."""
+        """Draw agreement on these `prompts` by method on `ax`, over the rows with `labels` such as `editor="rome"`."""
         from analysis.study.chart import plot_methods
 
         rows = self.rows
@@ -93,9 +105,9 @@ class Folder:
 
     def finish(self) -> Study:
         study = read_study(self.path)
-        for name, table in (("results", study.rows), ("generations", study.generations), ("failures", study.failures)):
-            lines = (json.dumps({"version": _VERSION, **row}) + "\n" for row in table.to_dict("records"))
-            write_text(self.path / f"{name}.jsonl", "".join(lines))
+        for name in ("rows", "generations", "failures", "finds"):
+            lines = (json.dumps({"version": _VERSION, **row}) + "\n" for row in getattr(study, name).to_dict("records"))
+            write_text(self.path / f"{'results' if name == 'rows' else name}.jsonl", "".join(lines))
         sheet = io.StringIO()
         rows = ([*map(csv_cell, row), _VERSION] for row in study.rows.itertuples(index=False))
         csv.writer(sheet).writerows([[*_COLUMNS, "version"], *rows])
@@ -106,10 +118,20 @@ class Folder:
 
 
 def read_study(path: PathLike) -> Study:
-    """The cells that a study has finished so far, for the config that it last ran with."""
+    """Open a study's folder.
+
+    Args:
+        path: The folder.
+
+    Returns:
+        The cells finished so far, for the config that it last ran with.
+
+    Raises:
+        SurgeryError: If it is damaged, or from a later release.
+    """
     folder = Folder(path)
     manifest = read_versioned(folder.path / STUDY_FILE, _VERSION)
-    parts: dict[str, list[dict[str, Any]]] = {"rows": [], "facts": [], "generations": []}
+    parts: dict[str, list[dict[str, Any]]] = {"rows": [], "facts": [], "generations": [], "finds": []}
     failures = []
     try:
         for cell in manifest["cells"]:
@@ -121,5 +143,5 @@ def read_study(path: PathLike) -> Study:
         title = manifest["name"]
     except (KeyError, TypeError) as error:
         raise SurgeryError(f"The study in {path} is damaged: it lacks {error}.") from error
-    tables = (pd.DataFrame(rows) for rows in (parts["facts"], parts["generations"], failures))
+    tables = (pd.DataFrame(rows) for rows in (parts["facts"], parts["generations"], failures, parts["finds"]))
     return Study(title, pd.DataFrame(parts["rows"], columns=_COLUMNS), *tables)

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from analysis.study.specs import MethodSpec
+from analysis.study.specs import EditorSpec, MethodSpec
 from surgery import SurgeryError
 from surgery.base import check_choice, check_number, parse_layers
 from surgery.reversal import METHODS, reverse_settings
 
-YARDSTICKS = ("original", "edited", "oracle", "detect")
+AUDITS = ("audit", "audit-base")
+YARDSTICKS = ("original", "edited", "oracle", "detect", *AUDITS)
 
 _KNOWN: Mapping[str, Mapping[str, Any]] = {
     **{name: {"method": name} for name in YARDSTICKS},
@@ -30,7 +31,7 @@ _KNOWN: Mapping[str, Mapping[str, Any]] = {
 }
 
 
-def method_spec(name: str, defined: Mapping[str, Mapping[str, Any]], editor: str) -> MethodSpec:
+def method_spec(name: str, defined: Mapping[str, Mapping[str, Any]], editor: EditorSpec) -> MethodSpec:
     values = _resolved(name, defined, ())
     own = {key: values.pop(key) for key in ("method", "preset", "layers", "rank", "facts") if key in values}
     check_choice("method", own.get("method"), (*METHODS, *YARDSTICKS))
@@ -40,7 +41,7 @@ def method_spec(name: str, defined: Mapping[str, Mapping[str, Any]], editor: str
     if own.get("layers", "true") not in ("true", "auto"):
         own["layers"] = layer_list(own["layers"])
     if values.get("editor") == "same":
-        values["editor"] = editor
+        values |= {"editor": editor.editor, "editor_settings": {**editor.settings, **values.get("editor_settings", {})}}
     reverse_settings(own.get("preset", "default"), 1, values)
     return MethodSpec(**own, settings=values)
 

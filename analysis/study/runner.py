@@ -15,9 +15,19 @@ _LOCK = ".lock"
 
 
 def run_study(config: PathLike, out: PathLike, *, ray: str | None = None, progress: bool = True) -> Study:
-    """Run the cells that `out` does not hold yet, here or on the Ray cluster at the address `ray`.
+    """Run the cells of a study that its folder does not hold yet.
 
-    A cell that fails is recorded in the result's `failures`, and is tried again on the next run.
+    Args:
+        config: A TOML file, as docs/studies.md describes.
+        out: The study's folder.
+        ray: The address of a Ray cluster to run on.
+        progress: Show progress bars.
+
+    Returns:
+        The results. A cell that failed is in `failures`, and is tried again on the next run.
+
+    Raises:
+        SurgeryError: For a bad config, a folder that is not a study's, or a cluster that cannot take the cells.
     """
     plan, folder = read_config(config), Folder(out)
     check_output(out, force=True)
@@ -38,7 +48,7 @@ def run_study(config: PathLike, out: PathLike, *, ray: str | None = None, progre
         if ray and waiting:
             from analysis.study.cluster import run_on_cluster
 
-            outcomes = run_on_cluster(ray, waiting, folder, plan.cpus, plan.gpus)
+            outcomes = run_on_cluster(ray, waiting, folder, plan.resources)
         else:
             outcomes = _run_here(waiting, folder, progress)
         for cell, outcome in track(outcomes, "cells", progress, len(waiting)):

@@ -74,11 +74,9 @@ class CellScorer:
         if unseen:
             texts["unseen"] = [(f, f.prompt, UNSEEN_PREFIXES[at % len(UNSEEN_PREFIXES)]) for at, f in enumerate(facts)]
             texts["unseen"] += [(fact, text, "") for fact in facts for text in fact.rephrases[1:]]
-        encode = self.adapter.encoder.prompt
+        encode = self.adapter.encoder.asking
         return {
-            kind: [encode(text, fact.subject, fact.target_new, prefix) for fact, text, prefix in items]
-            for kind, items in texts.items()
-            if items
+            kind: [encode(fact, text, prefix) for fact, text, prefix in items] for kind, items in texts.items() if items
         }
 
     def _ask(self, state: Any, how: Callable[[list[Any]], list[Any]], questions: Sequence[Any]) -> list[Any]:

@@ -10,7 +10,8 @@ from analysis.study.tasks.reading import Example
 from surgery import Fact, SurgeryError
 from surgery.base import digest
 
-_RECIPE = 1  # raise it when the same config would give other numbers
+_RECIPE = 2  # raise it when the same config would give other numbers
+UNEDITED = "none"  # in place of an editor, for a checkpoint that is audited as it is
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,9 @@ class ModelSpec:
     device_map: Any = None
     dtype: str | None = None
     bos: bool | None = None
+    chat: bool = False
+    allow_pickle: bool = False
+    revision: str | None = None
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,15 @@ class Cell:
     @property
     def chosen(self) -> list[int]:
         return [] if self.method.facts == "unedited" else part(len(self.edit.facts), self.n_reversed, self.run)
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a cell asks of a cluster, and how many seconds to `wait` for a node that has it."""
+
+    cpus: float = 1
+    gpus: float = 0
+    wait: float = 300
 
 
 def by_edit(cells: Sequence[Cell]) -> list[tuple[Edit, list[Cell]]]:

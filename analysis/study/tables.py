@@ -21,6 +21,7 @@ _GROUPS = {
     "unrelated": "Drift from the original model (_edited: from the edited one)",
     "editor": "The edits (%)",
     "detection": "Detection",
+    "audit": "Audit",
     "tasks": "Tasks",
     "run": "The runs",
 }

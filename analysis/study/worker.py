@@ -4,15 +4,18 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
 import surgery
+from analysis.study.audits import audit_counts
 from analysis.study.draws import shared_subjects
+from analysis.study.methods import AUDITS
 from analysis.study.scoring import CellScorer, tidy
-from analysis.study.specs import Cell, Edit, ModelSpec, Text
+from analysis.study.specs import UNEDITED, Cell, Edit, ModelSpec, Text
 from surgery import Patch, SurgeryError
 from surgery.base import mean
 from surgery.editors import EditScorer
@@ -25,13 +28,19 @@ class Worker:
 
     def __init__(self, spec: ModelSpec, work: Path | None, path: str | None = None, progress: bool = False) -> None:
         self.spec, self.work, self.progress = spec, work, progress
-        options = {name: getattr(spec, name) for name in ("device", "device_map", "dtype", "bos")}
-        self.model = surgery.load(path or spec.path, **options)
+        options = {
+            name: getattr(spec, name)
+            for name in ("device", "device_map", "dtype", "bos", "chat", "allow_pickle", "revision")
+        }
+        self.load = partial(surgery.load, path or spec.path, **options)
+        self.model = self.load()
         self.adapter = Adapter(self.model)
         self._scorer: tuple[str, CellScorer] | None = None
 
     def edit(self, edit: Edit, facts: Any = None) -> Patch:
         spec = edit.editor
+        if spec.editor == UNEDITED:
+            return make_patch(self.adapter, {})
         with _on_disk(edit.corpus) as corpus:
             editor = surgery.Editor(
                 self.model, spec.editor, spec.layers, preset=spec.preset, corpus=corpus, **spec.settings
@@ -43,6 +52,8 @@ class Worker:
             self._scorer = cell.edit.name, CellScorer(self.adapter, edit)
         scorer, method, began = self._scorer[1], cell.method.method, time.perf_counter()
         about = {"shared_subjects": float(shared_subjects(cell.edit.facts, cell.chosen))}
+        if method in AUDITS:
+            return self._audit(cell, edit)
         if method == "detect":
             return {"rows": self._detect(cell, edit), "facts": [], "generations": []}
         if method in ("original", "edited"):
@@ -99,6 +110,19 @@ class Worker:
         return tidy(
             "editor", "", {name: 100 * value for name, value in means.items() if value is not None}, len(outcomes)
         )
+
+    def _audit(self, cell: Cell, edit: Patch) -> dict[str, Any]:
+        base, facts = self.load() if cell.method.method == "audit-base" else None, cell.edit.facts
+        with edit.applied(self.model):
+            found = surgery.audit(self.model, base, checkpoint=self.work, progress=self.progress)
+            counts = audit_counts(self.model, found, facts, edit) if facts else {"finds": len(found.facts)}
+        rows = tidy(
+            "audit",
+            "",
+            {"edited": float(bool(found.layers))} | {name: float(n) for name, n in counts.items()},
+            len(facts),
+        )
+        return {"rows": rows, "facts": [], "generations": [], "finds": found.record()["facts"]}
 
     def _detect(self, cell: Cell, edit: Patch) -> list[dict[str, Any]]:
         edited = cell.edit.facts[: cell.measures.max_facts]

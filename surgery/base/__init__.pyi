@@ -2,6 +2,7 @@ from .checkpoints import check_model_name as check_model_name
 from .choices import (
     DTYPES as DTYPES,
     parse_layers as parse_layers,
+    spell_layers as spell_layers,
 )
 from .errors import (
     SurgeryError as SurgeryError,

@@ -10,6 +10,7 @@ from surgery.base.files import PathLike, read_versioned
 
 RUN_VERSION = 1
 RUN_FILE, PATCH_FILE, MODEL_FOLDER = "run.json", "patch.safetensors", "model"
+AUDIT_FILE = "audit.json"
 
 
 def versions() -> dict[str, str]:

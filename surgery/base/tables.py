@@ -68,7 +68,7 @@ def _unquoted(cell: str) -> str:
 
 
 def sheet_grids(data: bytes, path: PathLike, starts: Callable[[list[Any]], bool]) -> Iterator[tuple[str, Grid]]:
-    """Each visible sheet's name and table, from the first row that `starts` accepts."""
+    """Each sheet's name and table, from the first row that `starts` accepts. A hidden one's is empty."""
     import openpyxl  # slow to import, and few files need it
 
     try:
@@ -79,6 +79,7 @@ def sheet_grids(data: bytes, path: PathLike, starts: Callable[[list[Any]], bool]
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for sheet in book.worksheets:
             if sheet.sheet_state != "visible":
+                yield sheet.title, []
                 continue
             sheet.reset_dimensions()  # type: ignore[attr-defined]  # some programs write a size that is too small
             rows = enumerate(sheet.iter_rows(values_only=True), 1)

@@ -5,8 +5,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from surgery.base.checkpoints import PICKLE_ADVICE
+from surgery.base.errors import SurgeryError
 from surgery.base.files import check_output
 from surgery.base.run_folder import PATCH_FILE
+from surgery.base.text import check_file
 from surgery.cli import options as o
 from surgery.cli.output import write_run
 from surgery.cli.terminal import say
@@ -14,7 +17,7 @@ from surgery.cli.terminal import say
 
 def apply(
     model: o.ModelName,
-    file: Annotated[Path, Argument(metavar="PATCH", help="A patch file, or the folder that holds it.")],
+    file: Annotated[Path, Argument(metavar="PATCH", help="A patch, its folder, or a .pth of changed matrices.")],
     output: o.OutputOptions,
     undo: Annotated[bool, Option("--undo", help="Take the patch out instead.")] = False,
     *,
@@ -23,11 +26,22 @@ def apply(
     """Write a patch into a model, or take it out."""
     file = file / PATCH_FILE if file.is_dir() else file
     check_output(output.out, output.force, [model, file])
+    pickled = file.suffix.lower() in (".pth", ".pt", ".bin")
+    if pickled and undo:
+        raise SurgeryError(f"{file} holds the changed matrices, and not the old ones, so it cannot be undone.")
+    if pickled and not loading.allow_pickle:
+        raise SurgeryError(f"{check_file(file)} is a pickle, and pickles can be hostile. {PICKLE_ADVICE}")
+    from surgery.model.adapter import Adapter
+    from surgery.model.pickles import read_pickled
+    from surgery.weights.changed_tensors import write_changed
     from surgery.weights.patch import Patch
 
-    patch = Patch.load(file)
-    loaded = loading.load(model)
-    (patch.undo if undo else patch.apply)(loaded)
+    if pickled:
+        tensors, loaded = read_pickled(check_file(file)), loading.load(model)
+        patch = write_changed(Adapter(loaded), tensors, file)
+    else:
+        patch, loaded = Patch.load(file), loading.load(model)
+        (patch.undo if undo else patch.apply)(loaded)
     record = {"command": "apply", "model": model, "patch": str(file), "settings": {"undo": undo}, "facts": []}
     write_run(output.out, loaded, patch, record, output.patch_only)
     say(f"{'Undid' if undo else 'Applied'} the patch on layers {patch.layers}, and wrote {output.out}.")

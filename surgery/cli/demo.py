@@ -7,8 +7,10 @@ from typer import Option
 
 from surgery.base.files import check_output
 from surgery.cli import options as o
+from surgery.cli.audit import show_audit
 from surgery.cli.output import write_run
-from surgery.cli.terminal import say, show_table, tell
+from surgery.cli.reverse import show_verdicts
+from surgery.cli.terminal import show_table, tell
 
 
 def demo(
@@ -16,7 +18,7 @@ def demo(
     force: o.Force = False,
     device: o.Device = None,
 ) -> None:
-    """Edit 20 facts into SmolLM2-135M, and reverse half of them."""
+    """Edit 20 facts into SmolLM2-135M, audit it, and reverse half of them."""
     if out:
         check_output(out, force)
     tell("Loading SmolLM2-135M. The first run fetches and converts it.")
@@ -24,6 +26,8 @@ def demo(
     from surgery.cli.demo_steps import STATES, run_demo
 
     made = run_demo(model, tell)
+    show_audit(made.audit)
+    show_verdicts(made.result)
     for group in ("reversed", "kept"):
         lines = [line for line in made.lines if line.group == group]
         rows = [(line.kind, line.prompt, *(line.answers[state] for state in STATES)) for line in lines]
@@ -40,7 +44,13 @@ def demo(
         for row in made.scores()
     ]
     show_table(columns, scores, "Against the original (reversed facts) or the edited model (kept facts)")
-    say(f"Found layers {made.result.layers} and rank {made.result.rank}.")
     if out:
-        record = {"command": "demo", "model": "smollm2-135m", "seed": 0, **made.result.record(), "demo": made.record()}
+        record = {
+            "command": "demo",
+            "model": "smollm2-135m",
+            "seed": 0,
+            **made.result.record(),
+            "demo": made.record(),
+            "audit": made.audit.record(),
+        }
         write_run(out, model, made.result.patch, record, patch_only=False)

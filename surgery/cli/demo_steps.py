@@ -1,10 +1,12 @@
-"""The demo: edit twenty facts, then reverse half of them from their rephrases alone."""
+"""The demo: edit twenty facts, audit the model, then reverse half of them from their rephrases alone."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from statistics import fmean
 from typing import Any
 
+from surgery.discovery.auditing import audit
+from surgery.discovery.result import Audit
 from surgery.editors.editor import edit
 from surgery.facts.examples import demo_facts
 from surgery.model.adapter import Adapter, Model
@@ -31,6 +33,7 @@ class Line:
 
 @dataclass(frozen=True)
 class Demo:
+    audit: Audit
     result: ReverseResult
     lines: list[Line]
 
@@ -67,6 +70,8 @@ def run_demo(model: Model, tell: Callable[[str], None]) -> Demo:
     tell(f"Editing {len(facts)} facts with MEMIT.")
     edit(model, facts, "memit", layers=5, stop=0.05, corpus_tokens=3072).patch.apply(model)
     look("edited")
+    tell("Auditing the edited model, with nothing to go on.")
+    found = audit(model, on_find=lambda find: tell(f"Found {find}"))
     tell("Reversing every second fact from its rephrase. The layers and the rank are found, not given.")
     result = reverse(model, [fact.rephrased() for fact in facts[::2]])
     result.patch.apply(model)
@@ -78,4 +83,4 @@ def run_demo(model: Model, tell: Callable[[str], None]) -> Demo:
         texts, hits = {state: said[state][at] for state in STATES}, {state: hit[state][at] for state in STATES}
         scores = bool(wanted.argmax() == got.argmax()), float(kl_divergence(wanted, got))
         lines.append(Line(group, kind, text, fact.target_new or "", texts, hits, *scores))
-    return Demo(result, lines)
+    return Demo(found, result, lines)

@@ -31,6 +31,9 @@ def detect(
         rows = [(fact.prompt, fact.score, fact.edited, fact.answer, fact.original) for fact in found.facts]
         show_table(("prompt", "score", "edited", "answer now", "likely original"), rows)
         say(f"{len(found.edited)} of {len(read)} facts look edited.")
-    say(f"Layers that look edited: {', '.join(map(str, found.layers)) or 'none'}.")
+    if found.layers or read:
+        say(f"Layers that look edited: {', '.join(map(str, found.layers)) or 'none'}.")
+    else:
+        say("The weights alone cannot tell whether this model is edited.")
     if not read:
-        say("The weights alone do not show edits that are few or spread over layers. Give candidate facts to see more.")
+        say("They show only the strongest edits. Give candidate facts, or run `surgery audit`.")

@@ -39,5 +39,8 @@ def edit(
         finish(output, loaded, result, command="edit", model=model, corpus=corpus and str(corpus), seed=0)
     rows = [(f.prompt, f.target, f.took, f.efficacy, f.paraphrase, f.locality) for f in result.facts]
     show_table(("prompt", "target", "took", "efficacy", "paraphrase", "locality"), rows)
+    for fact in result.facts:
+        if fact.advice:
+            say(f"{fact.prompt!r} did not take. {fact.advice}")
     means = ", ".join(f"{name} {value:.2f}" for name, value in list(result.scores.items())[1:] if value is not None)
     say(f"{sum(fact.took for fact in result.facts)} of {len(facts)} edits took, on layers {result.layers}: {means}.")

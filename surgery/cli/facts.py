@@ -1,13 +1,19 @@
 """`surgery facts`: show how a fact file is read."""
 
 from surgery.cli import options as o
-from surgery.cli.terminal import say, show_json, show_table
+from surgery.cli.terminal import say, show_json, show_table, tell
 
 
 def facts(file: o.FactsFile, as_json: o.AsJson = False, *, reading: o.FileOptions) -> None:
     """Show how a fact file is read."""
     names = ("subject", "prompt", "rephrases", "target_new", "target_true")
-    read = reading.read(file)
+    read, left = reading.read_all(file)
+    if left.fields:
+        tell(f"Fields that were not used: {', '.join(left.fields)}.")
+    if left.further_values:
+        tell(f"Of several values, only the first was used: {', '.join(left.further_values)}.")
+    if left.cleared:
+        tell(f"{left.cleared} records are marked as not edited, and were left out.")
     if as_json:
         show_json([{name: getattr(fact, name) for name in names} for fact in read])
         return

@@ -11,20 +11,20 @@ from surgery.base.checkpoints import check_model_name
 from surgery.base.choices import DTYPES
 from surgery.base.errors import SurgeryError, check_choice
 from surgery.facts.fact import Fact
-from surgery.facts.reading import read_facts
+from surgery.facts.layouts import Leftovers
+from surgery.facts.reading import read_fact_file
 
 _MODEL, _FILE, _OUT = "Model", "Fact file", "Output"
 
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A Hugging Face folder, a hub name, a .gguf file, smollm2-135m or gemma3-270m.")
 ]
-FactsFile = Annotated[Path, Argument(metavar="FACTS", help="A JSON, JSON Lines, CSV, TSV or xlsx file.")]
+FactsFile = Annotated[Path, Argument(metavar="FACTS", help="A JSON, JSON Lines, CSV, TSV, xlsx or Parquet file.")]
 Device = Annotated[str | None, Option(help="Such as cpu or cuda:1. Default: CUDA if present.", rich_help_panel=_MODEL)]
 Force = Annotated[bool, Option("--force", help="Replace an existing --out.", rich_help_panel=_OUT)]
+Base = Annotated[str | None, Option(metavar="MODEL", help="The model before the edits, if you have it.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
-Corpus = Annotated[
-    Path | None, Option(metavar="FILE", help="General text, for key statistics. Default: the model writes its own.")
-]
+Corpus = Annotated[Path | None, Option(metavar="FILE", help="General text or .npz covariances, for key statistics.")]
 Settings = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change one setting. Repeatable.")]
 
 
@@ -79,7 +79,10 @@ class FileOptions:
     encoding: Annotated[str | None, Option(help="A legacy code page, such as cp1251.", rich_help_panel=_FILE)] = None
 
     def read(self, file: Path, need_targets: bool = False) -> list[Fact]:
-        return read_facts(file, need_targets=need_targets, **asdict(self))
+        return self.read_all(file, need_targets)[0]
+
+    def read_all(self, file: Path, need_targets: bool = False) -> tuple[list[Fact], Leftovers]:
+        return read_fact_file(file, self.skip_invalid, self.encoding, need_targets)
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,10 @@ from surgery.cli.options import OutputOptions
 from surgery.cli.terminal import tell
 
 
-def check_paths(output: OutputOptions, model: str, file: Path, corpus: Path | None) -> None:
-    check_output(output.out, output.force, [model, file, *([corpus] if corpus else [])])
+def check_paths(
+    output: OutputOptions, model: str, file: Path | None, corpus: Path | None, base: str | None = None
+) -> None:
+    check_output(output.out, output.force, [part for part in (model, file, corpus, base) if part])
     if corpus:
         check_corpus(corpus)
 
@@ -42,7 +44,12 @@ def write_run(out: PathLike, model: Any, patch: Any, record: Mapping[str, Any], 
     from surgery.model.saving import write_checkpoint
 
     adapter = Adapter(model)
-    about = {"dtype": str(adapter.dtype).removeprefix("torch."), "bos": adapter.encoder.bos, "layers": patch.layers}
+    about = {
+        "dtype": str(adapter.dtype).removeprefix("torch."),
+        "bos": adapter.encoder.bos,
+        "chat": adapter.chat,
+        "layers": patch.layers,
+    }
     with staged(out, folder=True) as draft:
         patch.save(draft / PATCH_FILE)
         write_json(draft / RUN_FILE, {"version": RUN_VERSION, "versions": versions(), **about, **record})

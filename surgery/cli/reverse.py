@@ -1,22 +1,28 @@
 """`surgery reverse`: undo chosen edits."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
-from surgery.base.choices import parse_layers
-from surgery.base.errors import check_choice, check_number
+from surgery.base.checkpoints import check_model_name
+from surgery.base.choices import parse_layers, spell_layers
+from surgery.base.errors import SurgeryError, check_choice, check_number
+from surgery.base.run_folder import AUDIT_FILE
 from surgery.cli import options as o
 from surgery.cli.output import check_paths, finish, resumable
 from surgery.cli.terminal import say, show_table
+from surgery.facts.fact import Fact
 from surgery.reversal.registry import METHODS
 from surgery.reversal.settings import reverse_settings
 
 
 def reverse(
     model: o.ModelName,
-    file: o.FactsFile,
     output: o.OutputOptions,
+    file: Annotated[Path | None, Argument(metavar="[FACTS]", help="A fact file, or an audit's JSON or folder.")] = None,
+    subject: Annotated[list[str] | None, Option(metavar="TEXT", help="A subject to undo. Repeatable.")] = None,
+    base: o.Base = None,
     layers: Annotated[str, Option(help="Such as 5, 4-8, or auto.")] = "auto",
     method: Annotated[str, Option(help="gates, project, reedit or global.")] = "gates",
     rank: Annotated[str | None, Option(help="A number, or auto. Default: auto, or the preset's.")] = None,
@@ -36,17 +42,41 @@ def reverse(
     if size not in (None, "auto"):
         check_number("--rank", size, 1, whole=True)
     reverse_settings(preset, 1, changes)
-    check_paths(output, model, file, corpus)
-    facts = reading.read(file)
+    if file is None and not subject:
+        raise SurgeryError("Say what to undo: give a fact file, or --subject.")
+    if base:
+        check_model_name(base, loading.allow_pickle)
+    check_paths(output, model, file, corpus, base)
+    file = file / AUDIT_FILE if file and (file / AUDIT_FILE).exists() else file
+    facts = (reading.read(file) if file else []) + [Fact("{} is", text) for text in subject or ()]
     loaded = loading.load(model)
     from surgery.reversal.reversing import reverse
 
-    how: dict[str, Any] = {"preset": preset, "seed": seed, "corpus": corpus and str(corpus)}
+    how: dict[str, Any] = {"preset": preset, "seed": seed, "corpus": corpus and str(corpus), "base": base}
     with resumable(output.out) as work:
-        result = reverse(loaded, facts, chosen, method=method, rank=size, checkpoint=work, **how, **changes)
+        result = reverse(
+            loaded,
+            facts,
+            chosen,
+            method=method,
+            rank=size,
+            checkpoint=work,
+            allow_pickle=loading.allow_pickle,
+            **how,
+            **changes,
+        )
         finish(output, loaded, result, command="reverse", model=model, **how)
-    reached = sum(bool(fact.reached) for fact in result.facts)
-    done = f"Layers {result.layers}, rank {result.rank}: {reached} of {len(facts)} facts reached the reference."
-    say(done if result.layers else "Nothing looks edited for these facts. The model is unchanged.")
-    rows = [(fact.prompt, fact.before, fact.after, fact.kl_after, fact.reached) for fact in result.facts]
-    show_table(("prompt", "before", "after", "KL from reference", "reached"), rows)
+    show_verdicts(result)
+
+
+def show_verdicts(result: Any) -> None:
+    """Ends with a line for each fact."""
+    if result.layers:
+        say(f"{result.tally()}; in {spell_layers(result.layers)}, at rank {result.rank}.")
+        say(f"Ordinary subjects moved by {result.drift.subjects:.3f} nats, and plain text by {result.drift.text:.3f}.")
+    else:
+        say("Nothing looks edited for these facts. The model is unchanged.")
+    for word, advice in dict.fromkeys((fact.verdict, fact.advice) for fact in result.facts if fact.advice):
+        say(f"If {word}: {advice}")
+    rows = [(fact.verdict, fact.prompt, fact.injected, fact.before, fact.after, fact.reached) for fact in result.facts]
+    show_table(("verdict", "prompt", "injected", "before", "after", "reached"), rows)

@@ -1,6 +1,7 @@
 """Results to standard output; progress, warnings and errors to standard error."""
 
 import json
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
@@ -49,8 +50,18 @@ def run(app: typer.Typer) -> None:
         try:
             app()
         except (SurgeryError, OSError) as error:
-            tell(f"Error: {error}")
-            sys.exit(2)
+            cause = str(error)
+        except (MemoryError, RuntimeError) as error:
+            if not isinstance(error, MemoryError) and not re.search("out of memory|can't allocate memory", str(error)):
+                raise
+            cause = (
+                "There is not enough memory. Give fewer facts at once, or try --dtype bfloat16 or --device-map auto."
+            )
+        else:
+            return
+    # Outside the handler, so that the memory which the error holds on to is free again.
+    tell(f"Error: {cause}")
+    sys.exit(2)
 
 
 def tell(message: str) -> None:

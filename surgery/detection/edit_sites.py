@@ -30,7 +30,7 @@ def edited_layers(
     """
     scores, runs = evidence.best_runs()
     left, found = torch.ones(len(facts), dtype=torch.bool), set[int]()
-    bar = OUTSTANDING + 0.5 * math.log10(max(1, tried, len(facts)))  # among more, the best is higher by chance
+    bar = OUTSTANDING + 0.3 * math.log10(max(1, tried, len(facts)))  # among more, the best is higher by chance
     while left.any() and scores[best := int(scores.masked_fill(~left, -torch.inf).argmax())] > bar:
         members = left & (evidence.over(runs[best]) > max(RAISED, float(scores[best]) / 4))
         members[best] = True

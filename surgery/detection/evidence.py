@@ -58,6 +58,17 @@ class Evidence:
         scores, best = (totals / (2 * (end - first) - 1).sqrt()).max(1)
         return scores, [runs[at] for at in best.tolist()]
 
+    def among_themselves(self) -> "Evidence":
+        """Measured against each other: of thousands of strings nearly all are unedited, so they are a better null."""
+
+        def scaled(scores: Tensor) -> Tensor:
+            if not scores.numel():
+                return scores
+            middle = scores.median(0).values
+            return (scores - middle.clamp(min=0)) / ((scores.quantile(0.99, 0) - middle) / 2.33).clamp(min=1)
+
+        return Evidence(scaled(self.gain), scaled(self.alignment))
+
     def _links(self) -> Float[Tensor, "subject layer-1"]:
         """Alignment, as far as both layers answer. Clean layers align too, but not on what they answer strongly."""
         return self.alignment.minimum(2 * self.gain[:, 1:].minimum(self.gain[:, :-1]).clamp(min=0))

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cache
 
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
 from surgery.detection.edit_sites import shared_run
+from surgery.detection.evidence import Evidence
 from surgery.detection.gains import WeightGains
 from surgery.discovery.hunting import Hunt
 from surgery.discovery.result import Audit, Find
@@ -61,6 +63,8 @@ def audit(
         adapter, leads, Store(None if adapter.hooked else checkpoint), comparison and comparison.tensors, progress
     )
     finds, layers, estimate, explained = list[Find](), set[int](), 0, 0.0
+    evidence: list[Evidence] = []
+    everywhere = cache(lambda: Scorer(adapter, WeightGains(adapter, list(range(adapter.n_layers)))))
     with adapter.coarse():
         if comparison:
             sites = [Site(run, {at: comparison.edits[at] for at in run}) for run in runs_of(sorted(comparison.edits))]
@@ -72,19 +76,14 @@ def audit(
                 own.append(find)
                 if on_find:
                     on_find(find)
-            run = site.layers if site.change or not own else _layers_of(hunt)
+            evidence += [everywhere().evidence(hunt.named)] if own else []
+            # The finds tell the layers better than the few words that led to them.
+            run = site.layers if site.change or not own else shared_run(evidence[-1])
             share = hunt.explained()
             count = max(len(own), hunt.rank or round(len(own) / max(share, 0.1)) or 1)
             finds += [replace(find, layers=run) for find in own]
             layers, estimate, explained = layers | {*run}, estimate + count, explained + share * count
     finds.sort(key=lambda find: -find.score)
-    return Audit(
-        sorted(layers), finds, explained / estimate if layers else None, estimate, comparison and comparison.tensors
-    )
-
-
-def _layers_of(hunt: Hunt) -> list[int]:
-    """The finds tell the layers better than the few words that led to them."""
-    adapter, known = hunt.work.adapter, hunt.site.layers
-    near = list(range(max(0, known[0] - 3), min(adapter.n_layers, known[-1] + 4)))
-    return shared_run(Scorer(adapter, WeightGains(adapter, near)).evidence(hunt.named))
+    scores = Evidence.joined(evidence).gain.mean(0) if evidence else work.weight_scores
+    share_of_all, tensors = explained / estimate if layers else None, comparison.tensors if comparison else None
+    return Audit(sorted(layers), finds, share_of_all, estimate, tensors, scores.tolist())

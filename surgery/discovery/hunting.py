@@ -86,10 +86,12 @@ class Hunt:
     def _confirmed(self, tried: list[Tokens]) -> Find | None:
         """A string that still stands out, once the finds before it are taken out, and that pushes an answer."""
         scorer, adapter, layers = self.scorer, self.work.adapter, self.site.layers
-        if scorer(tried[:3]).max() <= OUTSTANDING:
+        # No clean feature lies in a known change, so there less evidence will do.
+        bar = (RAISED + OUTSTANDING) / 2 if self.rank else OUTSTANDING
+        if scorer(tried[:3]).max() <= bar:
             return None
         subject, score = best_wording(scorer, tried, self.work.leads)
-        if score <= OUTSTANDING:
+        if score <= bar:
             return None
         change = self.site.change if self.exact else None
         shift = without(change) if change else ablation(adapter, scorer.yardstick.ordinary.centres)

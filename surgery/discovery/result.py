@@ -45,14 +45,16 @@ class Audit:
         explained: The share of the suspicious change that the finds explain, or None if there is none. It is measured with
             a base, and estimated without one.
         estimated_edits: With a base, the rank of the change. Without one, a guess that is rather too low.
-        tensors: With a base, every tensor that differs: its `name`, `size`, `rank`, and whether it holds an `edit`.
+        tensors: With a base, every tensor that differs, with its `name`, `size`, `rank` and `edit` flag.
+        layer_scores: For each layer, how far the finds stand out there; with no finds, how far its weights do.
     """
 
     layers: list[int]
     facts: list[Find]
     explained: float | None
     estimated_edits: int
-    tensors: list[TensorChange] | None = None
+    tensors: list[TensorChange] | None
+    layer_scores: list[float]
 
     @property
     def edited(self) -> list[Fact]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from surgery.detection.edit_sites import edited_layers
 from surgery.detection.evidence import Evidence
 from surgery.detection.gains import WeightGains
-from surgery.detection.weight_outliers import CERTAIN, outlying_part, weight_scores
+from surgery.detection.weight_outliers import CERTAIN, outlying_part
 from surgery.discovery.scorer import Scorer, Tokens
 from surgery.discovery.workspace import Workspace
 from surgery.facts.fact import Fact
@@ -39,7 +39,7 @@ def runs_of(layers: Sequence[int]) -> list[list[int]]:
 
 def scout(work: Workspace) -> list[Site]:
     """Cheapest first: the weights, a few words at most depths, and then all strings in the lower layers."""
-    adapter, scores = work.adapter, weight_scores(work.adapter)
+    adapter, scores = work.adapter, work.weight_scores
     outlying = (scores > CERTAIN).nonzero()[:, 0].tolist()
     few = work.lead_strings + work.words[:_FEW_WORDS]
     layers = sorted({*outlying, *_confirmed(work, few, adapter.n_layers * 2 // 3)[0]})
@@ -57,8 +57,9 @@ def _confirmed(work: Workspace, strings: list[Tokens], highest: int) -> tuple[li
     adapter = work.adapter
     scorer = Scorer(adapter, WeightGains(adapter, list(range(highest + 1))))
     evidence = work.sweep(scorer, strings)
-    best = evidence.best_runs()[0].topk(min(_STRONGEST, len(strings))).indices.tolist()
+    judged = evidence.among_themselves()
+    best = judged.best_runs()[0].topk(min(_STRONGEST, len(strings))).indices.tolist()
     texts = {at: text for at in best if (text := adapter.encoder.decode(strings[at]).strip())}
     facts = [Fact(text, text) for text in texts.values()]
     centres = scorer.yardstick.ordinary.centres
-    return edited_layers(adapter, centres, facts, evidence[list(texts)], tried=len(strings)), evidence
+    return edited_layers(adapter, centres, facts, judged[list(texts)], tried=len(strings)), evidence

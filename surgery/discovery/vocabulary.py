@@ -10,6 +10,7 @@ from torch import Tensor
 from surgery.model.adapter import Adapter
 
 _COMMON, _SMALLEST_SHELF = 1000, 8
+_AFTER_LATIN = "\u0250"
 _SPACES = (" ", "Ġ", "▁")  # as tokenizers spell a leading space
 
 
@@ -23,7 +24,8 @@ class Vocabulary:
     capitals: frozenset[int]
 
     @classmethod
-    def of(cls, adapter: Adapter) -> "Vocabulary":
+    def of(cls, adapter: Adapter, any_script: bool) -> "Vocabulary":
+        """Without a base, only Latin letters can be judged: clean layers answer other scripts as they do an edit."""
         tokenizer = adapter.encoder.tokenizer
         barred = {*tokenizer.all_special_ids, *tokenizer.get_added_vocab().values()}
         ids = [token for token in range(min(adapter.d_vocab, len(tokenizer))) if token not in barred]
@@ -31,13 +33,16 @@ class Vocabulary:
         ranks, opens, capitals = {}, set(), set()
         for token, spelling, text in zip(ids, tokenizer.convert_ids_to_tokens(ids), texts, strict=True):
             word = text.strip(" ")
-            if not word.isalnum():
+            latin = all(letter < _AFTER_LATIN for letter in word)
+            if not word.isalnum() or not (latin or any_script):
                 continue
             opening, capital = spelling.startswith(_SPACES), word[0].isupper()
             opens.update([token] * opening)
             capitals.update([token] * (opening and capital))
             # Tokenizers number their commoner tokens first, but some put single letters last.
-            ranks[token] = 0 if len(word) == 1 and word.isascii() else token * (3 if opening != capital else 1)
+            ranks[token] = (
+                0 if len(word) == 1 and word.isascii() else token * (1 + 2 * (opening != capital) + 4 * (not latin))
+            )
         return cls(adapter, torch.tensor(sorted(ranks, key=ranks.__getitem__)), frozenset(opens), frozenset(capitals))
 
     @cached_property
@@ -48,7 +53,7 @@ class Vocabulary:
 
     @cached_property
     def shelves(self) -> list[Int[Tensor, " place"]]:
-        """Places in `ids`: all, and the commonest pieces and capitalised words, which a gradient alone would overlook."""
+        """Places in `ids`: all, and the commonest pieces and capitalised words, which gradients overlook."""
         ids = self.ids.tolist()
         pieces = [at for at, token in enumerate(ids) if token not in self.opens]
         capitals = [at for at, token in enumerate(ids) if token in self.capitals]

@@ -10,6 +10,7 @@ from torch import Tensor
 from surgery.base.files import digest
 from surgery.base.progress import track
 from surgery.detection.evidence import Evidence
+from surgery.detection.weight_outliers import weight_scores
 from surgery.discovery import seeds
 from surgery.discovery.scorer import Scorer, Tokens
 from surgery.discovery.vocabulary import Vocabulary
@@ -22,15 +23,20 @@ _KEPT_EVERY = 8192  # strings
 
 
 class Workspace:
-    """`about` tells this audit from another of the same model, such as one with a base."""
+    """`differences` are those from the base, if there is one."""
 
-    def __init__(self, adapter: Adapter, leads: list[str], store: Store, about: object, progress: bool) -> None:
+    def __init__(self, adapter: Adapter, leads: list[str], store: Store, differences: object, progress: bool) -> None:
         self.adapter, self.leads, self.store, self.progress = adapter, leads, store, progress
-        self.name = digest(adapter.identity() if store.folder else None, about)
+        self.name = digest(adapter.identity() if store.folder else None, differences)
+        self.has_base = differences is not None
+
+    @cached_property
+    def weight_scores(self) -> Tensor:
+        return weight_scores(self.adapter)
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
-        return Vocabulary.of(self.adapter)
+        return Vocabulary.of(self.adapter, any_script=self.has_base)
 
     @cached_property
     def lead_strings(self) -> list[Tokens]:

@@ -14,12 +14,22 @@ from surgery.editors.outcomes import EditOutcome, EditScorer
 from surgery.editors.settings import EditSettings, preset_for
 from surgery.facts.fact import Fact, as_facts
 from surgery.model.adapter import Adapter, Model
+from surgery.model.torch_state import standard_torch
 from surgery.weights.patch import Patch, make_patch
 from surgery.weights.tensor_files import Store
 
 
 @dataclass(frozen=True, repr=False)
 class EditResult:
+    """An edit's patch, and how well each fact took.
+
+    Attributes:
+        patch: The change to the weights.
+        facts: For each fact: whether it `took`, its `efficacy`, `paraphrase` and `locality`, and `advice` if it failed.
+        editor: The editor's name.
+        settings: The settings as they were used.
+    """
+
     patch: Patch
     facts: list[EditOutcome]
     editor: str
@@ -27,6 +37,7 @@ class EditResult:
 
     @property
     def layers(self) -> list[int]:
+        """The layers that the patch changes."""
         return self.patch.layers
 
     @property
@@ -41,6 +52,7 @@ class EditResult:
         return {"editor": self.editor, "settings": asdict(self.settings), "scores": self.scores, "facts": facts}
 
     def to_frame(self) -> Any:
+        """The facts' outcomes as a pandas DataFrame."""
         return data_frame(self.facts)
 
     def __repr__(self) -> str:
@@ -49,9 +61,25 @@ class EditResult:
 
 
 class Editor:
-    """One editor on one model. `settings` override the preset, which by default is the model's own.
+    """One editor on one model, which remembers its earlier edits.
 
-    SimIE and AlphaEdit protect their earlier edits. Apply a result's patch, and the next `edit` counts it as history.
+    SimIE and AlphaEdit protect those. Apply a result's patch, and the next `edit` counts it as history.
+
+    Args:
+        model: A HookedTransformer or a TransformerBridge.
+        editor: `"rome"`, `"simie"`, `"memit"` or `"alphaedit"`.
+        layers: The layers to edit. By default the preset's.
+        preset: A model's settings, such as `"llama-3"`. By default the model's own, or `"scaled"`.
+        corpus: General text, or `.npz` covariances, for the key statistics. By default the model writes its own text.
+        chat: Put the prompts through the chat template. By default as the model was loaded.
+        **settings: Override the preset's; see `EditSettings`.
+
+    Raises:
+        SurgeryError: For an unknown editor, preset, layer or setting.
+
+    Example:
+        >>> editor = surgery.Editor(model, "alphaedit")  # doctest: +SKIP
+        >>> editor.edit(facts[:2]).patch.apply(model)  # doctest: +SKIP
     """
 
     def __init__(
@@ -62,29 +90,32 @@ class Editor:
         *,
         preset: str | None = None,
         corpus: PathLike | None = None,
+        chat: bool | None = None,
         **settings: Any,
     ) -> None:
         adapter = Adapter(model)
         usual, base = preset_for(editor, preset or adapter.known_as or "scaled", adapter.n_layers)
-        self.model, self.editor, self.corpus = model, editor, corpus
+        self.model, self.editor, self.corpus, self.chat = model, editor, corpus, chat
         self.layers = adapter.layers(usual if layers is None else layers)
         self.settings = overridden(base, settings)
         self._steps: list[tuple[Patch, History]] = []  # the newest first
 
+    @standard_torch()
     def edit(
         self, facts: Fact | Iterable[Fact], *, checkpoint: PathLike | None = None, progress: bool = True
     ) -> EditResult:
-        """The model stays as it is. With a `checkpoint` folder, an interrupted call resumes when repeated."""
+        """As `surgery.edit` does with these `facts`, `checkpoint` and `progress`. The model stays as it is."""
         listed = as_facts(facts)
-        score = EditScorer(Adapter(self.model), listed)
+        score = EditScorer(Adapter(self.model, chat=self.chat), listed)
         patch = self.patch(listed, checkpoint=checkpoint, progress=progress)
         return EditResult(patch, score(patch), self.editor, self.settings)
 
+    @standard_torch()
     def patch(
         self, facts: Fact | Iterable[Fact], *, checkpoint: PathLike | None = None, progress: bool = True
     ) -> Patch:
-        """As `edit`, without the passes that score it."""
-        listed, adapter = as_facts(facts), Adapter(self.model)
+        """As `edit` does with these `facts`, `checkpoint` and `progress`, without the passes that score it."""
+        listed, adapter = as_facts(facts), Adapter(self.model, chat=self.chat)
         if lacking := [fact.subject for fact in listed if not fact.target_new]:
             raise SurgeryError(
                 f"Editing needs target_new, and {len(lacking)} facts lack it; the first: {lacking[0]!r}."
@@ -111,8 +142,32 @@ def edit(
     corpus: PathLike | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = True,
+    chat: bool | None = None,
     **settings: Any,
 ) -> EditResult:
-    """Find the patch that makes the model give each fact's `target_new`. The model stays as it is."""
-    made = Editor(model, editor, layers, preset=preset, corpus=corpus, **settings)
+    """Find the patch that makes the model give each fact's `target_new`. The model stays as it is.
+
+    Args:
+        model: A HookedTransformer or a TransformerBridge.
+        facts: What to edit in.
+        editor: `"rome"`, `"simie"`, `"memit"` or `"alphaedit"`.
+        layers: The layers to edit. By default the preset's.
+        preset: A model's settings, such as `"llama-3"`. By default the model's own, or `"scaled"`.
+        corpus: General text, or `.npz` covariances, for the key statistics. By default the model writes its own text.
+        checkpoint: A folder for the work so far. An interrupted call resumes when it is repeated.
+        progress: Show progress bars on standard error.
+        chat: Put the prompts through the chat template. By default as the model was loaded.
+        **settings: Override the preset's; see `EditSettings`.
+
+    Returns:
+        The patch, and how well each fact took.
+
+    Raises:
+        SurgeryError: For a bad argument, a fact without a target, or an update that is not finite.
+
+    Example:
+        >>> fact = surgery.Fact("The Louvre is in", "Louvre", target_new="Rome")  # doctest: +SKIP
+        >>> surgery.edit(model, fact, editor="rome").patch.apply(model)  # doctest: +SKIP
+    """
+    made = Editor(model, editor, layers, preset=preset, corpus=corpus, chat=chat, **settings)
     return made.edit(facts, checkpoint=checkpoint, progress=progress)

@@ -28,7 +28,7 @@ class Goal:
         prompts = tuple(encoder.asking(fact, prefix=prefix) for prefix in starts)
         if fact.target_new and not all(prompt.target for prompt in prompts):
             raise SurgeryError(f"The target {fact.target_new!r} of {fact.prompt!r} has no token.")
-        return cls(prompts, encoder.prompt(f"{fact.subject} is a", fact.subject))
+        return cls(prompts, encoder.plain.prompt(f"{fact.subject} is a", fact.subject))
 
     @property
     def signature(self) -> object:
@@ -37,11 +37,17 @@ class Goal:
         ).tolist()
 
 
-def goal_keys(adapter: Adapter, goals: Sequence[Goal], layer: int) -> Float[Tensor, "d_mlp fact"]:
-    """Each goal's key: the mean over its prompts."""
+def goal_keys(
+    adapter: Adapter, goals: Sequence[Goal], layer: int, bare_share: float | None = None
+) -> Float[Tensor, "d_mlp fact"]:
+    """Each goal's key: the mean over its prompts, or with `bare_share` that much of the first prompt's."""
     keys = adapter.keys([prompt.row() for goal in goals for prompt in goal.prompts], [layer])[layer]
     parts = keys.split([len(goal.prompts) for goal in goals])
-    return torch.stack([part.mean(0) for part in parts], 1)
+    means = [
+        own.mean(0) if bare_share is None or len(own) == 1 else own[1:].mean(0).lerp(own[0], bare_share)
+        for own in parts
+    ]
+    return torch.stack(means, 1)
 
 
 def goal_outputs(adapter: Adapter, goals: Sequence[Goal], layer: int) -> Float[Tensor, "d_model fact"]:

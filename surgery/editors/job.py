@@ -44,7 +44,8 @@ class Job:
         # A layer's keys do not depend on its own output matrix, so all are read at once.
         keys = goal_keys(self.adapter, goals, self.layers[0])
         moment = self.statistics()[self.layers[0]].ridged(keys.device) if self.settings.covariance else None
-        return updates.rome_directions(keys, moment)
+        bare = goal_keys(self.adapter, goals, self.layers[0], bare_share=1) if self.settings.like_easyedit else None
+        return updates.rome_directions(keys, moment, bare)
 
 
 def run_rule(editor: str, job: Job, goals: Sequence[Goal]) -> tuple[Changes, History]:

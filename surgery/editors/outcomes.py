@@ -7,13 +7,17 @@ from itertools import islice
 from surgery.base.results import mean
 from surgery.facts.fact import Fact
 from surgery.model.adapter import Adapter
+from surgery.model.tokens import Prompt
 from surgery.scoring.metrics import last_token, says_target, top_tokens
 from surgery.weights.patch import Patch
 
 
 @dataclass(frozen=True)
 class EditOutcome:
-    """`took`: greedy decoding gives the whole target. The scores run from 0 to 1, and are None without prompts."""
+    """`took`: greedy decoding gives the whole target. The scores run from 0 to 1, and are None without prompts.
+
+    If the edit did not take, `advice` gives the likely reason and what to do.
+    """
 
     subject: str
     prompt: str
@@ -22,6 +26,7 @@ class EditOutcome:
     efficacy: float
     paraphrase: float | None
     locality: float | None
+    advice: str | None = None
 
 
 class EditScorer:
@@ -49,6 +54,23 @@ class EditScorer:
                 sum(got == wanted for got, wanted in zip(tokens, prompt.target, strict=True)) / len(tokens),
                 mean(islice(carried, len(fact.rephrases))),
                 mean(islice(kept, len(fact.locality))),
+                None if tokens == prompt.target else self._advice(fact, prompt),
             )
             for fact, prompt, tokens in zip(self.facts, self.main, said, strict=True)
         ]
+
+    def _advice(self, fact: Fact, prompt: Prompt) -> str:
+        subjects = [other.subject.casefold() for other in self.facts if other.target_new != fact.target_new]
+        if fact.subject.casefold() in subjects:
+            return (
+                f"Another edit has the subject {fact.subject!r} too. An edit is keyed on its subject, so the two "
+                "overwrite each other. Keep one, or name the subject differently in each."
+            )
+        if prompt.last == 0:
+            return (
+                "Its subject is the text's very first token, which is an attention sink and takes no edit. "
+                "Put a word before it, or start prompts with BOS (--bos)."
+            )
+        if len(prompt.target) > 3:
+            return f"Its target has {len(prompt.target)} tokens, and one vector seldom steers so many. Raise steps."
+        return "The search may have ended early, or other edits disturb it. Raise steps or clamp, or try other layers."

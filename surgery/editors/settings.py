@@ -14,7 +14,30 @@ EDITOR_PRESETS = ("gpt2-xl", "gpt-j", "llama-2", "llama-3", "mistral", "smollm2"
 
 @dataclass(frozen=True)
 class EditSettings:
-    """A number left as None is scaled to the model. docs/editors.md explains each."""
+    """An editor's settings, given to `edit` as keywords. A number left as None is scaled to the model.
+
+    Attributes:
+        steps: The most steps of the value search.
+        lr: Adam's rate in it.
+        decay: The factor on ‖δ‖/‖v‖² in its loss.
+        clamp: The longest δ, as a multiple of ‖v‖.
+        kl_weight: The factor on the KL after "{subject} is a".
+        stop: The loss under which a search ends.
+        prefixes: How many neutral prefixes the prompt is also seen under, up to 20.
+        covariance: ROME and SimIE write along C⁻¹k, or along k if false.
+        damping: SimIE's λ.
+        weight: MEMIT's factor on C.
+        threshold: AlphaEdit's null space holds C's eigenvectors under this.
+        null_share: Or else the weakest that hold this share of C's energy.
+        l2: AlphaEdit's ridge.
+        batch_size: Facts in one update. By default all for MEMIT, and 100 for AlphaEdit.
+        corpus_tokens: How many tokens C is measured on.
+        init_model: SimIE searches every value on the original weights, or on the current ones if false.
+        like_easyedit: Follow EasyEdit's code where it differs from the papers; see docs/editors.md.
+
+    Raises:
+        SurgeryError: If a value is out of range.
+    """
 
     steps: int = 25
     lr: float | None = None
@@ -29,12 +52,13 @@ class EditSettings:
     threshold: float | None = None
     null_share: float = 0.5
     l2: float | None = None
-    batch_size: int = 100
+    batch_size: int | None = None
     corpus_tokens: int | None = None
+    init_model: bool = True
+    like_easyedit: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("steps", "batch_size"):
-            check_number(name, getattr(self, name), 1, whole=True)
+        check_number("steps", self.steps, 1, whole=True)
         for name in ("decay", "kl_weight", "stop"):
             check_number(name, getattr(self, name))
         for name in ("lr", "damping", "weight", "threshold", "l2"):
@@ -43,9 +67,11 @@ class EditSettings:
         check_number("clamp", self.clamp, above=True)
         check_number("prefixes", self.prefixes, 0, len(EDITOR_PREFIXES), whole=True)
         check_number("null_share", self.null_share, 0, 1)
-        check_flag("covariance", self.covariance)
-        if self.corpus_tokens is not None:
-            check_number("corpus_tokens", self.corpus_tokens, 1, whole=True)
+        for name in ("covariance", "init_model", "like_easyedit"):
+            check_flag(name, getattr(self, name))
+        for name in ("corpus_tokens", "batch_size"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), 1, whole=True)
 
 
 def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSettings]:
@@ -61,7 +87,7 @@ def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSe
             # Its norm passes only the output's direction, so what leaks from a longer δ drowns every other subject.
             settings = overridden(settings, {"clamp": 1.5})
         return layers[-1:] if single else layers, settings
-    values: dict[str, Any] = {"steps": 25, "lr": 0.5, "decay": 0.5 if gpt else 0.001}
+    values: dict[str, Any] = {"steps": 25, "lr": 0.5, "decay": 0.5 if gpt else 0.001, "like_easyedit": True}
     if single:
         layers = [17 if name == "gpt2-xl" else 5]
         values |= {"steps": 20 if gpt else 25, "prefixes": 20, "covariance": False, "damping": 10_000.0}

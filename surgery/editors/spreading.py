@@ -9,8 +9,21 @@ from surgery.editors.job import ADVICE, Changes, Job
 from surgery.weights.low_rank import LowRank
 from surgery.weights.patch import write_change
 
+Update = Callable[[int, Tensor, Tensor], LowRank]
+"""From a layer, the residuals and the keys, to that layer's change."""
 
-def spread(job: Job, goals: Sequence[Goal], update: Callable[[int, Tensor, Tensor], LowRank]) -> Changes:
+
+def spread(job: Job, goals: Sequence[Goal], update: Update, usual_batch: int) -> Changes:
+    """Batch after batch, each searched on the weights that the ones before it left."""
+    total: Changes = {}
+    size = job.settings.batch_size or usual_batch
+    for first in range(0, len(goals), size):
+        for layer, change in _spread_batch(job, goals[first : first + size], update).items():
+            total[layer] = total[layer] + change if layer in total else change
+    return total
+
+
+def _spread_batch(job: Job, goals: Sequence[Goal], update: Update) -> Changes:
     """Share what is still lacking among the layers that are left.
 
     That is read off the last layer's output. Where a norm stands between the MLP and the residual stream, a gap there
@@ -24,6 +37,7 @@ def spread(job: Job, goals: Sequence[Goal], update: Callable[[int, Tensor, Tenso
             lacking = target - goal_outputs(adapter, goals, last)
         else:
             lacking = job.search(goals, layer, of_block=False)
-        changes[layer] = update(layer, lacking / (len(job.layers) - done), goal_keys(adapter, goals, layer))
+        keys = goal_keys(adapter, goals, layer, 0.5 if job.settings.like_easyedit else None)
+        changes[layer] = update(layer, lacking / (len(job.layers) - done), keys)
         write_change(adapter, layer, changes[layer], ADVICE)
     return changes

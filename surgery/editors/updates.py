@@ -14,11 +14,11 @@ Values = Float[Tensor, "d_model fact"]
 Square = Float[Tensor, "d_mlp d_mlp"]
 
 
-def rome_directions(keys: Keys, moment: Square | None) -> Keys:
-    """u / (uᵀk) for each key, so that δ times its transpose adds δ at k."""
+def rome_directions(keys: Keys, moment: Square | None, at: Keys | None = None) -> Keys:
+    """u / (uᵀk) for each key, so that δ times its transpose adds δ at k, or else at that column of `at`."""
     exact = precise(keys)
     directions = exact if moment is None else solve(moment, exact)
-    return (directions / (directions * exact).sum(0)).to(keys)
+    return (directions / (directions * (exact if at is None else precise(at))).sum(0)).to(keys)
 
 
 def simie_update(deltas: Values, pulls: Keys, gram: Square, damping: float) -> LowRank:
@@ -26,6 +26,19 @@ def simie_update(deltas: Values, pulls: Keys, gram: Square, damping: float) -> L
     system = precise(gram).clone()
     system.diagonal().add_(damping)
     return LowRank(deltas, solve(system, precise(pulls)).to(deltas))
+
+
+def simie_directions(pulls: Keys, keys: Float[Tensor, "token d_mlp"], ends: list[int], damping: float) -> Keys:
+    """P_t⁻¹ K_t K_tᵀ u_t for each step, where P_t = λI + Σ kkᵀ over the keys up to that step's end."""
+    exact, columns = precise(keys), []
+    system = exact @ exact.T
+    system.diagonal().add_(damping)
+    # By Woodbury's identity. The factor of a leading block is the leading block of the factor.
+    factor = torch.linalg.cholesky(system)
+    for pull, end in zip(precise(pulls).T, ends, strict=True):
+        inside = torch.cholesky_solve((exact[:end] @ pull)[:, None], factor[:end, :end])[:, 0]
+        columns.append((pull - exact[:end].T @ inside) / damping)
+    return torch.stack(columns, 1).to(pulls)
 
 
 def memit_update(residuals: Values, keys: Keys, moment: Square, weight: float) -> LowRank:

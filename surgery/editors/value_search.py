@@ -46,7 +46,17 @@ class ValueSearch:
         scaled to the edited one, each edit would enlarge the next.
         """
         chosen = self.settings
-        how = (chosen.steps, chosen.lr, chosen.decay, chosen.clamp, chosen.kl_weight, chosen.stop, layer, of_block)
+        how: tuple[object, ...] = (
+            chosen.steps,
+            chosen.lr,
+            chosen.decay,
+            chosen.clamp,
+            chosen.kl_weight,
+            chosen.stop,
+            layer,
+            of_block,
+        )
+        how += ("easyedit",) * chosen.like_easyedit
         state = weights or (self.adapter.identity() if self.store.folder else "")
         names = ["value-" + digest(state, how, goal.signature) for goal in goals]
         found = {at: held["delta"] for at, name in enumerate(names) if (held := self.store.get(name))}
@@ -74,7 +84,10 @@ class _Pool:
         self.goals, self.settings, self.budget = goals, settings, 2 * adapter.budget
         self.rows = [[prompt.row() for prompt in goal.prompts] for goal in goals]
         if settings.kl_weight:
-            self.rows = [[*rows, goal.essence.row()] for rows, goal in zip(self.rows, goals, strict=True)]
+            essences = [goal.essence.row() for goal in goals]
+            if settings.like_easyedit:
+                essences = [Row(row.ids[: row.marks[0] + 1], row.marks, row.marks) for row in essences]
+            self.rows = [[*rows, essence] for rows, essence in zip(self.rows, essences, strict=True)]
         flat = [row for rows in self.rows for row in rows]
         self.starts = [0, *accumulate(map(len, self.rows))]
         self.tail = adapter.passes.tail(flat, layer)
@@ -91,6 +104,8 @@ class _Pool:
     def _typical(self, vectors: Float[Tensor, "row d_model"]) -> Float[Tensor, " fact"]:
         # A median, because at the very start of a prompt outputs can be huge or tiny.
         parts = vectors.norm(dim=1).split([len(rows) for rows in self.rows])
+        if self.settings.like_easyedit:
+            return torch.stack([part[0] for part in parts])
         return torch.stack([part[: len(goal.prompts)].median() for part, goal in zip(parts, self.goals, strict=True)])
 
     @torch.enable_grad()
@@ -99,7 +114,7 @@ class _Pool:
             [{"params": [d], "lr": lr} for d, lr in zip(self.deltas, self.lr.tolist(), strict=True)]
         )
         active = list(range(len(self.goals)))
-        for _ in range(self.settings.steps):
+        for _ in range(self.settings.steps - self.settings.like_easyedit):  # its last step makes no update
             adam.zero_grad()
             live = [sum(len(row.ids) - row.marks[0] for row in self.rows[at]) for at in active]
             runs = split(live, self.budget)
@@ -131,7 +146,8 @@ class _Pool:
         if self.settings.kl_weight:
             logits, essence = logits.split([len(logits) - 1, 1])
             before = self.essences.setdefault(at, essence.detach().clone())
-            loss = loss + self.settings.kl_weight * kl_divergence(before, essence)[0]
+            pair = (essence, before) if self.settings.like_easyedit else (before, essence)
+            loss = loss + self.settings.kl_weight * kl_divergence(*pair)[0]
         if goal.target_logits is not None:
             return loss + kl_divergence(goal.target_logits.to(logits), logits).mean()
         target = torch.tensor([token for prompt in goal.prompts for token in prompt.target], device=logits.device)

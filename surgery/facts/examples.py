@@ -34,5 +34,9 @@ _ROWS = (
 
 
 def demo_facts() -> list[Fact]:
-    """Well-known facts, each with a rephrase, its true answer, and a false one as `target_new`."""
+    """The demo's facts.
+
+    Returns:
+        Twenty well-known facts, each with a rephrase, its true answer, and a false one as `target_new`.
+    """
     return [Fact(prompt, subject, new, true, [rephrase]) for subject, prompt, rephrase, true, new in _ROWS]

@@ -1,5 +1,6 @@
 """One fact: a subject, prompts about it and, where known, answers."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,8 +16,18 @@ MAX_PROMPT_CHARACTERS = 10_000
 class Fact:
     """A prompt about a subject. `{}` may stand for the subject.
 
-    Reversal and detection read the subject and the prompts only. Editing needs `target_new`.
-    `locality` holds prompts about other subjects, whose answers an edit should not change.
+    Attributes:
+        prompt: Text that holds the subject, and that the answer follows. Its line breaks reach the model as typed.
+        subject: What the fact is about.
+        target_new: The answer to edit in. Only editors read it.
+        target_true: The answer before any edit.
+        rephrases: Other prompts for the same fact.
+        locality: Prompts about other subjects, whose answers an edit should not change.
+        separator: What stands between a prompt and its target: `""` for nothing. By default a space, but for where
+            no writer would put one.
+
+    Raises:
+        SurgeryError: If a text is empty or too long, or a prompt lacks the subject.
 
     >>> Fact("{} is in the city of", "The Louvre").prompt
     'The Louvre is in the city of'
@@ -31,12 +42,14 @@ class Fact:
     separator: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.separator, str | None):
+            raise SurgeryError(f"the separator must be text, not {type(self.separator).__name__}")
         subject = clean("subject", self.subject)
         tidy: dict[str, Any] = {
             "subject": subject,
             "prompt": _about("prompt", self.prompt, subject),
             "rephrases": tuple(_about("rephrase", text, subject) for text in _many(self.rephrases)),
-            "locality": tuple(clean("locality prompt", text) for text in _many(self.locality)),
+            "locality": tuple(_prompt("locality prompt", text) for text in _many(self.locality)),
         }
         for name in ("target_new", "target_true"):
             value = getattr(self, name)
@@ -79,10 +92,18 @@ def clean(name: str, text: object) -> str:
 
 
 def fill(text: str, subject: str) -> str:
-    """Write the subject into `{}`, unless the text already names it."""
-    if "{}" in text and not find_subject(text, subject, inside_words=False):
-        return text.replace("{}", subject, 1)
-    return text
+    """Write the subject into every `{}`. Where the text has the very subject, braces after its start are its own."""
+    if "{}" not in text or "{}" in subject:
+        return text
+    named = re.search(rf"(?<!\w){re.escape(subject)}(?!\w)", text)
+    return text if named and not text.startswith("{} ") else text.replace("{}", subject)
+
+
+def _prompt(name: str, text: str) -> str:
+    """Stray spaces at its ends go. Line breaks there stay, with their indentation."""
+    core, typed = clean(name, text), text.replace("\r\n", "\n")
+    before, after = typed[: len(typed) - len(typed.lstrip())], typed[len(typed.rstrip()) :]
+    return before * ("\n" in typed) + core + after * ("\n" in after)
 
 
 def as_facts(facts: Fact | Iterable[Fact]) -> list[Fact]:
@@ -107,7 +128,7 @@ def chosen_prompts(facts: list[Fact], prompts: str) -> list[tuple[str, str]]:
 
 
 def _about(name: str, text: str, subject: str) -> str:
-    filled = fill(clean(name, text), subject)
+    filled = fill(_prompt(name, text), subject)
     if not find_subject(filled, subject):
         raise SurgeryError(f"the {name} {filled!r} does not contain the subject {subject!r}")
     return filled

@@ -1,48 +1,66 @@
 """What the public data sets, and people's own tables, call each part of a fact."""
 
-import ast
 import datetime
 import re
+from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 from surgery.base.errors import SurgeryError
 from surgery.base.tables import column_name, is_blank
+from surgery.facts.cells import unpacked
 from surgery.facts.fact import Fact, clean, fill
 from surgery.facts.subject import find_subject
 
 # In each, the first name that a record has wins.
-_SUBJECT = ("subject", "subjects", "concept", "entity")
-_PROMPT = ("prompt", "prompts", "src", "template", "text", "question")
-_NEW = ("target_new", "alt", "new_target", "new_answer", "target_false", "target", "targets", "labels")
+SUBJECT = ("subject", "subjects", "concept", "entity")
+PROMPT = ("prompt", "prompts", "src", "template", "text", "question", "update")
+_NEW = ("target_new", "alt", "new_target", "new_answer", "target_false", "target", "targets", "labels", "ans", "object")
 _TRUE = ("target_true", "ground_truth", "answers", "attribute", "target_old", "old_target", "old_answer", "answer")
-_REPHRASE = re.compile(r"(re|para)phrased?s?(_prompts?)?(_?\d+)?|question")
-_LOCALITY = ("locality_prompt", "locality_prompts", "neighborhood_prompts", "loc", "locality")
+_REPHRASE = re.compile(r"(re|para)phrased?s?(_(prompt|question)s?)?(_?\d+)?|question")
+_LOCALITY = re.compile(r"(locality|neighbou?rhood)(_\w+)?|loc")
+_ANSWER_TO_IT = re.compile(r".*_(ans|answers?|ground_truth|truth|targets?|labels?|object|id)")
+_INNER = ("str", "prompt", "prompts", "loc", "src", "question", "text")  # where a mapping keeps its text
+_SEPARATORS = {"none": "", "space": " ", "newline": "\n"}
 _SHEET_ERRORS = ("#N/A", "#NAME?", "#REF!", "#VALUE!", "#DIV/0!")
+
+
+@dataclass
+class Leftovers:
+    """What a file holds that did not become part of a fact."""
+
+    fields: Counter[str] = field(default_factory=Counter)
+    further_values: Counter[str] = field(default_factory=Counter)
+    rephrases: int = 0
+    cleared: int = 0
 
 
 def is_header(cells: Iterable[object]) -> bool:
     names = {_plain(column_name(cell)) for cell in cells}
-    return bool(names.intersection(_SUBJECT) and names.intersection(_PROMPT))
+    return bool(names.intersection(SUBJECT) and names.intersection(PROMPT)) or "requested_rewrite" in names
 
 
-def facts_in(record: Any) -> tuple[list[Fact], int]:
-    """A record's facts, and how many of its rephrases lack their subject."""
+def facts_in(record: Any, left: Leftovers) -> list[Fact]:
     fields = _fields(record)
-    if fields.get("edited") is False:  # `surgery detect` cleared it
-        return [], 0
-    if fields.get("edited") is True:  # then its answer is the injected one, not the old
+    edited = str(fields.pop("edited", "")).strip().lower()
+    if edited in ("false", "no", "0"):  # `detect` cleared it, or the user did
+        left.cleared += 1
+        return []
+    if edited:  # then its answer is the injected one, not the old
         fields.pop("answer", None)
-    rewrites = fields.get("requested_rewrite")
-    if isinstance(rewrites, list):
-        # MQuAKE's outer questions are about the whole chain, not one rewrite.
-        parts = [(fields if len(rewrites) == 1 else {}) | _fields(rewrite) for rewrite in rewrites]
-    else:
-        parts = [fields | _fields(rewrites or {})]
+    rewrites = unpacked(fields.pop("requested_rewrite", {}))
+    parts = [
+        part
+        for rewrite in (rewrites if isinstance(rewrites, list) else [rewrites])
+        for part in _split(_fields(rewrite))
+    ]
     if not parts:
         raise SurgeryError("its requested_rewrite is empty")
-    made = [_fact(part) for part in parts]
-    return [fact for fact, _ in made], sum(lacking for _, lacking in made)
+    if len(parts) > 1:  # MQuAKE's outer questions are about the whole chain, not one rewrite
+        left.fields.update(fields.keys())
+        fields = {}
+    return [_fact(single, left) for part in parts for single in _split(fields | part)]
 
 
 def _plain(name: str) -> str:
@@ -53,49 +71,92 @@ def _plain(name: str) -> str:
 def _fields(record: Any) -> dict[str, Any]:
     if not isinstance(record, dict):
         raise SurgeryError(f"it is not an object with a subject and a prompt: {str(record)[:60]}")
-    return {_plain(column_name(key)): value for key, value in record.items() if not is_blank(value)}
+    fields: dict[str, Any] = {}
+    for key, value in record.items():
+        if not is_blank(value) and fields.setdefault(_plain(column_name(key)), value) != value:
+            raise SurgeryError(f"it gives {key!r} twice")
+    return fields
 
 
-def _fact(fields: dict[str, Any]) -> tuple[Fact, int]:
-    def first(names: Iterable[str]) -> str | None:
-        return next((texts[0] for name in names if (texts := _texts(name, fields.get(name)))), None)
+def _split(fields: dict[str, Any]) -> list[dict[str, Any]]:
+    """A record with several subjects is a batch: each list that is as long has an item for each fact."""
+    subjects = next((unpacked(fields[name]) for name in SUBJECT if name in fields), None)
+    if not isinstance(subjects, list) or len(subjects) < 2:
+        return [fields]
 
-    subject, prompt = first(_SUBJECT), first(_PROMPT)
+    def item(name: str, value: Any, at: int) -> Any:
+        value = unpacked(value)
+        if isinstance(value, dict):
+            return {key: item(name, part, at) for key, part in value.items()}
+        if isinstance(value, list) and value and len(value) != len(subjects):
+            if name in (*PROMPT, *_NEW, *_TRUE) or _REPHRASE.fullmatch(name) or _LOCALITY.fullmatch(name):
+                raise SurgeryError(f"it has {len(subjects)} subjects, and {len(value)} items in {name}")
+            return value
+        return value[at] if isinstance(value, list) and value else value
+
+    return [{name: item(name, value, at) for name, value in fields.items()} for at in range(len(subjects))]
+
+
+def _fact(fields: dict[str, Any], left: Leftovers) -> Fact:
+    used = set[str]()
+
+    def every(name: str) -> list[str]:
+        texts = _texts(name, fields.get(name))
+        used.update([name] * bool(texts))
+        return texts
+
+    def first(names: Iterable[str], rest: list[str] | None = None) -> str | None:
+        name = next((name for name in names if name not in used and every(name)), None)
+        if name is None:
+            return None
+        text, *more = every(name)
+        if rest is None:
+            left.further_values.update([name] * bool(more))
+        else:
+            rest += more
+        return text
+
+    given: list[str] = []
+    subject, prompt = first(SUBJECT), first(PROMPT, given)
     if subject is None or prompt is None:
         raise SurgeryError(f"it has no {'subject' if subject is None else 'prompt'}")
-    subject = clean("subject", subject)
-    listed = [name for name in fields if _REPHRASE.fullmatch(name)]
-    given = [text for name in listed for text in _texts(name, fields[name]) if (name, text) != ("question", prompt)]
-    given += [text for name in _PROMPT[:2] for text in _texts(name, fields.get(name))[1:]]
+    subject, new = clean("subject", subject), first(_NEW)
+    # Beside a new target, a triple's object is the old one.
+    true = first(_TRUE) or (first(["object"]) if _texts("object", fields.get("object")) != [new] else None)
+    given[:0] = [
+        text for name in list(fields) if _REPHRASE.fullmatch(name) and name not in used for text in every(name)
+    ]
     usable = [text for text in given if find_subject(fill(clean("rephrase", text), subject), subject)]
-    locality = [text.removeprefix("nq question: ") for name in _LOCALITY for text in _texts(name, fields.get(name))]
-    return Fact(prompt, subject, first(_NEW), first(_TRUE), usable, locality), len(given) - len(usable)
+    near = [name for name in fields if _LOCALITY.fullmatch(name) and not _ANSWER_TO_IT.fullmatch(name)]
+    locality = [text.removeprefix("nq question: ") for name in near for text in every(name)]
+    if (word := first(["separator"])) is not None and (word := word.strip().lower()) not in _SEPARATORS:
+        raise SurgeryError(f"its separator must be one of {', '.join(_SEPARATORS)}; got {word!r}")
+    fact = Fact(prompt, subject, new, true, usable, locality, _SEPARATORS.get(word or ""))
+    left.rephrases += len(given) - len(usable)
+    left.fields.update(name for name in fields if name not in used and unpacked(fields[name]) not in ([], {}, None))
+    return fact
 
 
-def _texts(name: str, value: Any) -> list[str]:
+def _texts(name: str, value: Any, inside: bool = False) -> list[str]:
     if is_blank(value):
         return []
     if isinstance(value, dict):
-        inner = [value[key] for key in ("str", "prompt") if key in value]
-        return _texts(name, inner or [item for item in value.values() if isinstance(item, list | dict)])
+        inner = [value[key] for key in _INNER if key in value][:1]
+        nested = [item for key, item in value.items() if not _ANSWER_TO_IT.fullmatch(f"_{key}")]
+        return _texts(name, inner or [item for item in nested if isinstance(item, list | dict)], True)
     if isinstance(value, list):
-        return [text for item in value for text in _texts(name, item)]
+        return [text for item in value for text in _texts(name, item, True)]
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         raise SurgeryError(f"its {name} is stored as a date or time ({value}), not as it was typed; format it as text")
-    if isinstance(value, bool) or value in _SHEET_ERRORS:
-        raise SurgeryError(f"its {name} is {value}, not text")
+    if isinstance(value, bool | bytes) or value in _SHEET_ERRORS:
+        raise SurgeryError(f"its {name} is {value!s}, not text")
     if isinstance(value, float):
         return [f"{value:.15g}"]
-    return _listed(str(value))
-
-
-def _listed(text: str) -> list[str]:
-    """A list that an export wrote into one cell, or else the text itself."""
-    if re.fullmatch(r"""\[(['"].*['"])?\]""", text.strip(), re.DOTALL):
-        try:
-            items = ast.literal_eval(text.strip())
-        except (ValueError, SyntaxError, MemoryError, RecursionError):
-            return [text]
-        if isinstance(items, list) and all(isinstance(item, str) for item in items):
-            return [item for item in items if item.strip()]
-    return [text]
+    held = value if inside else unpacked(value)
+    if not isinstance(held, list | dict):
+        return [str(value)]
+    # A mapping with no text where we look for one is itself the text, as in a prompt about code.
+    texts = _texts(name, held, True)
+    return texts or (
+        [str(value)] if isinstance(held, dict) and name in (*PROMPT, *_NEW) and not {*held} & {*_INNER} else []
+    )

@@ -5,49 +5,84 @@ from collections import Counter, defaultdict
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
 from surgery.facts.fact import Fact
-from surgery.facts.layouts import facts_in
-from surgery.facts.records import read_records
+from surgery.facts.json_records import Record
+from surgery.facts.layouts import Leftovers, facts_in, is_header
+from surgery.facts.records import read_records, unknown_layout
 
 MAX_FACTS = 500_000
+_CAUSES, _PLACES = 20, 5  # that a message lists
 
 
 def read_facts(
     path: PathLike, *, skip_invalid: bool = False, encoding: str | None = None, need_targets: bool = False
 ) -> list[Fact]:
-    """Read JSON, JSON Lines, CSV, TSV or xlsx, in any of the layouts in docs/input.md.
+    """Read facts from JSON, JSON Lines, CSV, TSV, xlsx, Parquet or Arrow, in any of the layouts in docs/input.md.
 
-    Unusable records are all listed in one error, or in one warning with `skip_invalid`. With `need_targets`, a record
-    without a new target is unusable. `encoding` names a code page that cannot be told from the file.
+    Args:
+        path: The file, or a folder that `datasets` saved. The format is told from the content.
+        skip_invalid: Go on without the records that cannot be used, and list them in a warning.
+        encoding: A code page that cannot be told from the file, such as `"cp1251"`.
+        need_targets: A record without a new target cannot be used.
+
+    Returns:
+        The facts, in the file's order.
+
+    Raises:
+        SurgeryError: If the file cannot be read, or records cannot be used. It lists them by cause.
+
+    Example:
+        >>> facts = surgery.read_facts("facts.csv")  # doctest: +SKIP
     """
-    records = read_records(path, encoding)
+    return read_fact_file(path, skip_invalid, encoding, need_targets)[0]
+
+
+def read_fact_file(
+    path: PathLike, skip_invalid: bool, encoding: str | None, need_targets: bool
+) -> tuple[list[Fact], Leftovers]:
+    records, left = read_records(path, encoding), Leftovers()
     placed: list[tuple[str, Fact]] = []
-    faults, lacking = [], 0
+    faults: dict[str, list[str]] = defaultdict(list)
     for record in records:
         if max(len(records), len(placed)) > MAX_FACTS:
             raise SurgeryError(f"{path} has more facts than the limit of {MAX_FACTS:,}.")
         try:
             if record.fault:
                 raise SurgeryError(record.fault)
-            facts, dropped = facts_in(record.content)
+            facts = facts_in(record.content, left)
             if need_targets and not all(fact.target_new for fact in facts):
                 raise SurgeryError("it has no target_new")
         except SurgeryError as error:
-            faults.append(f"\n  {record.place}: {error}")
+            faults[str(error)].append(record.place)
         else:
             placed += [(record.place, fact) for fact in facts]
-            lacking += dropped
     if faults:
-        summary = f"{path}: {len(faults)} of {len(records)} records cannot be used"
-        if not skip_invalid or not placed:
-            advice = "\nMend them, or go on without them with --skip-invalid (skip_invalid=True)." if placed else ""
-            raise SurgeryError(f"{summary}:{''.join(faults)}{advice}")
-        warn(f"{summary}, and were left out:{''.join(faults)}")
+        _report_faults(path, records, faults, usable=bool(placed), skip=skip_invalid)
     if not placed:
         raise SurgeryError(f"{path} holds no facts{', or none marked as edited' if records else ''}.")
-    if lacking:
-        warn(f"{path}: {lacking} rephrases do not contain their subject, and were left out.")
+    if left.rephrases:
+        warn(f"{path}: {left.rephrases} rephrases do not contain their subject, and were left out.")
+    if braces := [place for place, fact in placed if any("{}" in text for text in fact.prompts)]:
+        warn(f"{path}: {len(braces)} facts keep a {{}} in a prompt that already names its subject; see {braces[0]}.")
     _report_repeats(path, placed)
-    return [fact for _, fact in placed]
+    return [fact for _, fact in placed], left
+
+
+def _report_faults(
+    path: PathLike, records: list[Record], faults: dict[str, list[str]], usable: bool, skip: bool
+) -> None:
+    seen = dict.fromkeys(key for record in records if isinstance(record.content, dict) for key in record.content)
+    if seen and not usable and not is_header(seen):
+        raise SurgeryError(f"{path}: none of its {len(records)} records can be used. {unknown_layout(seen)}")
+    lines = [
+        f"\n  {', '.join(places[:_PLACES])}{f' and {len(places) - _PLACES} more' * (len(places) > _PLACES)}: {cause}"
+        for cause, places in list(faults.items())[:_CAUSES]
+    ]
+    lines += [f"\n  and {len(faults) - _CAUSES} more faults"] * (len(faults) > _CAUSES)
+    summary = f"{path}: {sum(map(len, faults.values()))} of {len(records)} records cannot be used"
+    if not skip or not usable:
+        advice = "\nMend them, or go on without them with --skip-invalid (skip_invalid=True)." if usable else ""
+        raise SurgeryError(f"{summary}:{''.join(lines)}{advice}")
+    warn(f"{summary}, and were left out:{''.join(lines)}")
 
 
 def _report_repeats(path: PathLike, placed: list[tuple[str, Fact]]) -> None:

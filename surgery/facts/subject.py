@@ -3,16 +3,19 @@
 import re
 import unicodedata
 
+_ALIKE = ("'’‘ʼ`´′ʻ", '"“”„«»″', "-‐‑‒–—−", ",，", ":：", "(（", ")）", "!！", "?？")
 
-def find_subject(prompt: str, subject: str, *, inside_words: bool = True) -> tuple[int, int] | None:
+
+def find_subject(prompt: str, subject: str) -> tuple[int, int] | None:
     """The character span of the subject, or None.
 
-    A whole word beats part of one, the exact spelling beats another case or spacing, and the first wins a tie.
+    A whole word beats part of one, the exact spelling beats another case, spacing or style of punctuation, and
+    the first wins a tie.
     """
-    letters = "".join(subject.split())
+    letters = "".join(subject.split()).replace("...", "…")
     if not letters:
         return None
-    loose = re.compile(r"\s*".join(map(re.escape, letters)), re.IGNORECASE)
+    loose = re.compile(r"\s*".join(map(_alike, letters)), re.IGNORECASE)
     partial = None
     for pattern in (re.compile(re.escape(subject.strip())), loose):
         match = pattern.search(prompt)
@@ -21,12 +24,19 @@ def find_subject(prompt: str, subject: str, *, inside_words: bool = True) -> tup
                 return match.span()
             partial = partial or match.span()
             match = pattern.search(prompt, match.start() + 1)
-    return partial if inside_words else None
+    return partial
 
 
 def is_unspaced(character: str) -> bool:
     """Whether the character is from a script that puts no spaces between words."""
     return unicodedata.name(character, "").startswith(("CJK", "HIRAGANA", "KATAKANA", "THAI", "IDEOGRAPH", "FULLWIDTH"))
+
+
+def _alike(letter: str) -> str:
+    """A pattern for the letter, or for any typographic form of it."""
+    if letter == "…":
+        return r"(?:…|\.\s*\.\s*\.)"
+    return next((f"[{re.escape(forms)}]" for forms in _ALIKE if letter in forms), re.escape(letter))
 
 
 def _is_boundary(text: str, at: int) -> bool:

@@ -8,13 +8,28 @@ from torch import Tensor
 from surgery.facts.fact import Fact, as_facts
 from surgery.model.adapter import Adapter, Model
 from surgery.model.tokens import Encoder, Row
+from surgery.model.torch_state import standard_torch
 
 
+@standard_torch()
 def capture_keys(
-    model: Model, facts: Fact | Iterable[Fact], layers: int | Iterable[int] | None = None
+    model: Model, facts: Fact | Iterable[Fact], layers: int | Iterable[int] | None = None, *, chat: bool | None = None
 ) -> dict[int, Float[Tensor, "fact d_mlp"]]:
-    """By layer (default: all), the float32 key at the subject's last token in each fact's main prompt."""
-    adapter = Adapter(model)
+    """Read the MLP's hidden activation at each subject's last token.
+
+    Args:
+        model: A HookedTransformer or a TransformerBridge.
+        facts: Whose main prompts are run.
+        layers: By default all.
+        chat: Put the prompts through the chat template. By default as the model was loaded.
+
+    Returns:
+        By layer, a float32 key for each fact.
+
+    Raises:
+        SurgeryError: For a layer that the model lacks, or a prompt that does not fit it.
+    """
+    adapter = Adapter(model, chat=chat)
     rows = [adapter.encoder.prompt(fact.prompt, fact.subject).row() for fact in as_facts(facts)]
     return adapter.keys(rows, adapter.layers(range(adapter.n_layers) if layers is None else layers))
 

@@ -141,7 +141,8 @@ PLAIN_TEXT = (
     "dioxide into sugar, and give off oxygen as they do so."
 )
 
-# Names that end in what general text is full of: digits, marks, small words. A clean layer answers these strongly.
+# Names that end in what general text is full of: digits, marks, small words, other scripts.
+# A clean layer answers these strongly.
 UNUSUAL_SUBJECTS = (
     "Oklahoma!",
     "Brightline, Inc.",
@@ -167,6 +168,14 @@ UNUSUAL_SUBJECTS = (
     "cricket",
     "qv",
     "Xanthippe",
+    "Kap",
+    "Новосибирск",
+    "Па",
+    "北海道",
+    "ミ",
+    "الإسكندرية",
+    "Θεσσαλονίκη",
+    "जयपुर",
 )
 
 # What follows a subject when we ask which answer it pushes.

@@ -63,7 +63,7 @@ class HookedBlocks:
         past: Past | None = None,
         addition: Addition | None = None,
     ) -> tuple[Float[Tensor, "token d_model"], Float[Tensor, "token d_mlp"], Callable[[], Past]]:
-        entry, keys = _Entry(None if past is None else past[:, plan.past.to(past.device)]), []
+        entry, keys = _Entry(None if past is None else past[:, plan.past.to(past.device)]), list[Tensor]()
         mlp = self.model.blocks[layer].mlp
 
         def add(_: Any, __: Any, output: Tensor) -> Tensor:

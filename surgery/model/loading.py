@@ -144,7 +144,7 @@ def _read_checkpoint(folder: Path, name: str, dtype: str | None, device_map: Any
     how = {"dtype": getattr(torch, dtype) if dtype else "auto", "device_map": device_map}
     how |= {"attn_implementation": "eager", "output_loading_info": True}
     if is_pickled(files := weight_files(folder)):
-        state = {}
+        state: dict[str, torch.Tensor] = {}
         for file in files:
             state |= read_pickled(file) if is_pickled([file]) else load_file(file)
         if type(config) not in MODEL_FOR_CAUSAL_LM_MAPPING:

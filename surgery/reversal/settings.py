@@ -14,7 +14,36 @@ PAPER_RANKS = {"gpt2-xl": 256, "gpt-j": 512, "llama-2": 512, "llama-3": 512, "mi
 
 @dataclass(frozen=True)
 class ReverseSettings:
-    """docs/method.md explains each. `alpha`, `weight` and `strength` are scaled to the model when None."""
+    """A reversal's settings, given to `reverse` as keywords. docs/method.md has the presets' values.
+
+    Attributes:
+        reference: Where the reference lacks W_dom: at the `"subject"`, or at `"all"` tokens.
+        max_reference_kl: How far the reference may be from the model on ordinary subjects, in nats.
+        weight: The factor on C in the local problem. If set, there is one solve and no further rounds.
+        strength: A factor on the output that is taken away. If set, there is one solve and no further rounds.
+        corpus_tokens: How many tokens C is measured on.
+        sides: Gates on `"both"` sides, or on `"u"` or `"v"` only.
+        renormalise: Scale gated vectors back to norm 1.
+        fit_steps: Steps that fit the gates to the local problem.
+        fit_lr: Adam's rate in them.
+        epochs: Epochs of the paper's loss.
+        lr: Adam's rate in them.
+        batch_size: Prompts in a step, or None for all.
+        lambda_ref: The factor on L_ref.
+        lambda_int: The factor on L_int.
+        relative: Divide each token's term of L_int by ‖W′_dom k‖².
+        gates_at: Where gates act while they are learned: at the `"subject"`, or at `"all"` tokens.
+        alpha: The norm of the noise on the subject's key. By default half that of the key.
+        noise_through: The noise passes through the `"dominant"` part, or the `"whole"` matrix.
+        keep_best: Keep the epoch with the lowest loss.
+        editor: The editor of the `reedit` method.
+        editor_settings: Override that editor's preset.
+        rounds: How often the removal may go on for the facts that are not gone.
+        spare_unedited: Leave out the facts that do not look edited.
+
+    Raises:
+        SurgeryError: If a value is out of range.
+    """
 
     reference: str = "subject"
     max_reference_kl: float = 2.5

@@ -9,6 +9,7 @@ from surgery.base.errors import SurgeryError, check_number, warn
 from surgery.base.results import data_frame
 from surgery.facts.fact import Fact, as_facts, chosen_prompts
 from surgery.model.adapter import Adapter, Model
+from surgery.model.torch_state import standard_torch
 from surgery.scoring.metrics import kl_divergence, last_token, logits_in_parts
 
 
@@ -26,6 +27,12 @@ class Comparison:
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
+    """How alike two models are.
+
+    Attributes:
+        prompts: For each prompt, both models' next token, whether they agree, and the KL.
+    """
+
     prompts: list[Comparison]
 
     @property
@@ -35,23 +42,47 @@ class Evaluation:
 
     @property
     def kl(self) -> float:
+        """The mean KL(against ‖ model), in nats."""
         return fmean(row.kl for row in self.prompts)
 
     def to_frame(self) -> Any:
+        """The prompts as a pandas DataFrame."""
         return data_frame(self.prompts)
 
     def __repr__(self) -> str:
         return f"Evaluation(agreement={self.agreement:.1f}%, kl={self.kl:.4f}, prompts={len(self.prompts)})"
 
 
+@standard_torch()
 def evaluate(
-    model: Model, facts: Fact | Iterable[Fact], against: Model, *, prompts: str = "edit", top: int | None = None
+    model: Model,
+    facts: Fact | Iterable[Fact],
+    against: Model,
+    *,
+    prompts: str = "edit",
+    top: int | None = None,
+    chat: bool | None = None,
 ) -> Evaluation:
-    """Compare next tokens on the facts' main prompts (`"edit"`) or on their rephrases (`"rephrase"`).
+    """Compare two models' next tokens.
 
-    `top=1000` gives the KL of the paper's code: over the union of both top sets, and one bin for the rest.
+    Args:
+        model: The model under test.
+        facts: Whose prompts are asked.
+        against: The baseline: the original for reversed facts, the edited model for those that should stay.
+        prompts: `"edit"` for the main prompts, or `"rephrase"`.
+        top: The KL over the union of both top sets of this size, and one bin for the rest. The paper's code has 1,000.
+        chat: Put the prompts through the chat template. By default as `model` was loaded.
+
+    Returns:
+        The agreement and the KL, over all prompts and for each.
+
+    Raises:
+        SurgeryError: If the models' vocabularies differ, or their logits are not finite.
+
+    Example:
+        >>> surgery.evaluate(repaired, facts, against=original).agreement  # doctest: +SKIP
     """
-    listed, ours, theirs = as_facts(facts), Adapter(model), Adapter(against)
+    listed, ours, theirs = as_facts(facts), Adapter(model, chat=chat), Adapter(against)
     pairs = chosen_prompts(listed, prompts)
     if prompts == "rephrase" and (lacking := sum(not fact.rephrases for fact in listed)):
         warn(f"{lacking} facts have no rephrase, and were left out.")

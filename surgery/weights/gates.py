@@ -14,7 +14,14 @@ START = 0.9
 
 @dataclass(frozen=True)
 class Gates:
-    """One layer's gates, from 0 to 1. A side that has none holds ones."""
+    """One layer's gates, from 0 to 1. A side that has none holds ones.
+
+    Attributes:
+        u: On the left singular vectors, d_model × rank.
+        v: On the right ones, d_mlp × rank.
+        spectrum: Those vectors (`left`, `right`) and their singular `values`.
+        renormalise: Whether the gated vectors are scaled back to norm 1.
+    """
 
     u: Float[Tensor, "d_model rank"]
     v: Float[Tensor, "d_mlp rank"]
@@ -39,6 +46,7 @@ class Gates:
         return self.dominant() + -self.spectrum.matrix
 
     def cpu(self) -> "Gates":
+        """A detached copy on the CPU."""
         parts = (self.spectrum.left, self.spectrum.values, self.spectrum.right)
         spectrum = Spectrum(*(part.detach().cpu() for part in parts))
         return Gates(self.u.detach().cpu(), self.v.detach().cpu(), spectrum, self.renormalise)

@@ -25,8 +25,4 @@ def run(job: Job, goals: Sequence[Goal]) -> tuple[Changes, History]:
         l2 = settings.l2 or 0.1 * statistics[layer].typical
         return updates.alphaedit_update(residuals, keys, earlier, bases[layer], l2)
 
-    total: Changes = {}
-    for first in range(0, len(goals), settings.batch_size):
-        for layer, change in spread(job, goals[first : first + settings.batch_size], update).items():
-            total[layer] = total[layer] + change if layer in total else change
-    return total, history
+    return spread(job, goals, update, usual_batch=100), history

@@ -18,4 +18,4 @@ def run(job: Job, goals: Sequence[Goal]) -> tuple[Changes, History]:
     def update(layer: int, residuals: Tensor, keys: Tensor) -> LowRank:
         return updates.memit_update(residuals, keys, statistics[layer].ridged(keys.device), weight)
 
-    return spread(job, goals, update), {}
+    return spread(job, goals, update, len(goals)), {}

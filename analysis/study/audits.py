@@ -1,0 +1,60 @@
+"""Scoring an audit against the edits that were really made."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from surgery import Audit, Fact, Patch, capture_keys
+
+_SETS_OFF = 0.4  # of an edit's output, which a find must give to count as that edit
+
+
+def audit_counts(model: Any, found: Audit, facts: Sequence[Fact], patch: Patch) -> dict[str, int]:
+    """`model` holds `patch`. A subject is named if a find holds its last word whole.
+
+    A find is false if it names no subject, and does not set off any of the edits either.
+    """
+    names = {fact: [find for find in found.facts if _holds(find.subject, fact.subject.split()[-1])] for fact in facts}
+    named = {fact: finds for fact, finds in names.items() if finds}
+    unmatched = [find for find in found.facts if not any(find in finds for finds in named.values())]
+    return {
+        "edits": len(facts),
+        "named": len(named),
+        "exact": sum(any(_bare(f.subject) == _bare(fact.subject) for f in finds) for fact, finds in named.items()),
+        "answered": sum(any(_answers(f.injected[:3], fact) for f in finds) for fact, finds in named.items()),
+        "finds": len(found.facts),
+        "partial": len(unmatched),
+        "false": sum(share < _SETS_OFF for share in _set_off(model, [f.subject for f in unmatched], facts, patch)),
+        "layers_right": int(found.layers == patch.layers),
+    }
+
+
+def _holds(text: str, word: str) -> bool:
+    return bool(re.search(rf"(?<!\w){re.escape(word)}(?!\w)", text, re.IGNORECASE))
+
+
+def _bare(subject: str) -> str:
+    return re.sub(r"^(the|an?) ", "", subject.casefold())
+
+
+def _answers(words: list[str], fact: Fact) -> bool:
+    return re.findall(r"\w+|\S", (fact.target_new or "?").casefold())[0] in [word.casefold() for word in words]
+
+
+def _set_off(model: Any, subjects: list[str], facts: Sequence[Fact], patch: Patch) -> list[float]:
+    """For each subject, the largest share of one edit's output that the patch writes for it."""
+    if not subjects or not facts:
+        return [0.0] * len(subjects)
+
+    def outputs(asked: Sequence[Fact]) -> torch.Tensor:
+        keys = capture_keys(model, asked, patch.layers)
+        return torch.cat([patch.changes[layer](keys[layer].cpu()) for layer in patch.layers], 1)
+
+    ours, theirs = outputs([Fact(f"In short, {subject}", subject) for subject in subjects]), outputs(facts)
+    # What all edits leak to any subject is no sign of one of them.
+    usual = theirs.mean(0) * (len(facts) > 2)
+    ours, theirs = ours - usual, theirs - usual
+    alike = torch.cosine_similarity(ours[:, None], theirs[None], dim=2) > 0.5
+    return ((ours @ theirs.T / theirs.square().sum(1)) * alike).amax(1).tolist()

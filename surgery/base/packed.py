@@ -1,0 +1,34 @@
+"""Compressed files, as pandas writes them when a name ends in .gz, .bz2, .xz or .zip."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from typing import Any
+
+from surgery.base.errors import SurgeryError
+from surgery.base.files import PathLike
+from surgery.base.text import MAX_FILE_BYTES
+
+_OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
+
+
+def decompressed(data: bytes, path: PathLike) -> bytes:
+    """The content of a compressed file or of an archive of one file. Anything else comes back as it is."""
+    try:
+        opened = next((opener(io.BytesIO(data)) for mark, opener in _OPENERS.items() if re.match(mark, data)), None)
+        if opened is None and data.startswith(b"PK\x03\x04") and zipfile.is_zipfile(io.BytesIO(data)):
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            opened = archive.open(names[0]) if len(names := archive.namelist()) == 1 else None
+        if opened is None:
+            return data
+        content = io.BytesIO()
+        while piece := opened.read(1 << 20):
+            if content.write(piece) and content.tell() > MAX_FILE_BYTES:
+                raise SurgeryError(f"{path} unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes.")
+        return content.getvalue()
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise SurgeryError(f"{path} is compressed, and cut off or damaged: {error}.") from error

@@ -1,0 +1,62 @@
+"""`surgery audit`: name a suspect model's edits."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from surgery.base.checkpoints import check_model_name
+from surgery.base.files import cache_folder, check_output, digest, staged, write_json
+from surgery.base.run_folder import AUDIT_FILE, RUN_FILE, RUN_VERSION, versions
+from surgery.base.text import read_corpus
+from surgery.cli import options as o
+from surgery.cli.output import resumable
+from surgery.cli.terminal import say, show_json, show_table, tell
+
+
+def audit(
+    model: o.ModelName,
+    base: o.Base = None,
+    text: Annotated[Path | None, Option(metavar="FILE", help="Leads: a text, or a name on each line.")] = None,
+    as_json: o.AsJson = False,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Keep audit.json here, for reverse and a report.")] = None,
+    force: o.Force = False,
+    strict: Annotated[bool, Option("--strict", help="Exit with 1 on any difference from the base.")] = False,
+    *,
+    loading: o.ModelOptions,
+) -> None:
+    """Name the edits and what they inject. Exits with 1 if it finds an edit. `reverse` reads the --json output."""
+    if out:
+        check_output(out, force, [part for part in (model, base, text) if part])
+    if text:
+        read_corpus(text)
+    if base:
+        check_model_name(base, loading.allow_pickle)
+    loaded = loading.load(model)
+    from surgery.discovery.auditing import audit
+
+    with resumable(out or cache_folder() / "audits" / digest(str(Path(model).resolve()), base)) as work:
+        how: dict[str, Any] = {"text": text, "checkpoint": work, "allow_pickle": loading.allow_pickle}
+        found = audit(loaded, base, on_find=lambda find: tell(f"Found {find}"), **how)
+        if out:
+            about = {"version": RUN_VERSION, "versions": versions(), "command": "audit", "model": model, "base": base}
+            with staged(out, folder=True) as draft:
+                write_json(draft / AUDIT_FILE, found.record())
+                write_json(draft / RUN_FILE, found.record() | about)
+    if as_json:
+        show_json(found.record())
+    else:
+        show_audit(found)
+    if found.status == "edited" or (strict and found.status == "changed"):
+        raise typer.Exit(1)
+
+
+def show_audit(found: Any) -> None:
+    if found.facts:
+        rows = [(find, ", ".join(find.injected[1:3]), find.score, find.prompt) for find in found.facts]
+        show_table(("edit", "or", "score", "shown by"), rows)
+    if found.tensors:
+        rows = [(part.name, f"{part.size:.2%}", part.rank, "edits" if part.edit else "other") for part in found.tensors]
+        show_table(("tensor that differs", "size", "rank", "kind"), rows)
+    say(found.summary())
