@@ -79,11 +79,13 @@ class Yardstick:
 
     def __init__(self, adapter: Adapter, controls: Sequence[Row], gains: Gains) -> None:
         self.adapter, self.gains, self.layers = adapter, gains, gains.layers
-        self.ordinary = OrdinaryKeys.of(adapter, controls, self.layers)
+        with adapter.coarse():
+            self.ordinary = OrdinaryKeys.of(adapter, controls, self.layers)
         self.scales = [self._scale(part) for part in gains(self.rare(self.ordinary.keys))]
 
     def __call__(self, rows: Sequence[Row]) -> Evidence:
-        read = self.adapter.read(rows, self.layers)
+        with self.adapter.coarse():
+            read = self.adapter.read(rows, self.layers)
         return self.of_rare(self.rare(read.keys), self.ordinary.sinks(read))
 
     def rare(self, keys: Mapping[int, Tensor]) -> dict[int, Tensor]:
@@ -120,16 +122,17 @@ class EvidenceReader:
     def centres(self) -> dict[int, Float[Tensor, " d_mlp"]]:
         return self.within.ordinary.centres
 
-    def __call__(self, facts: Sequence[Fact], progress: bool = False) -> Evidence:
+    def __call__(self, facts: Sequence[Fact], progress: bool = False, among: Collection[int] | None = None) -> Evidence:
+        """The strongest view is that with the most evidence in the layers `among`; by default, in any."""
         starts = track(range(0, len(facts), _FACTS), "reading keys", progress)
-        return Evidence.joined([self._read(facts[first : first + _FACTS]) for first in starts])
+        return Evidence.joined([self._read(facts[first : first + _FACTS], among) for first in starts])
 
-    def _read(self, facts: Sequence[Fact]) -> Evidence:
+    def _read(self, facts: Sequence[Fact], among: Collection[int] | None) -> Evidence:
         encoder = self.adapter.encoder
         inside = [subject_row(encoder.plain, fact.subject, prefix=WITHIN_TEXT) for fact in facts]
         starts = [opening_row(encoder.plain, fact.subject) for fact in facts]
         own = [subject_row(encoder, fact.subject, fact.prompt) for fact in facts]
         own = [row if row.marks[0] > 1 and row != starts[at] else inside[at] for at, row in enumerate(own)]
         views = Evidence.joined([self.within(inside + own), self.opening(starts)])
-        best = views.best_runs()[0].view(3, -1).argmax(0)
+        best = views.best_runs(among)[0].view(3, -1).argmax(0)
         return views[best * len(facts) + torch.arange(len(facts))]

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
+import torch
+
 from surgery.detection.edit_sites import OUTSTANDING, RAISED, edited_layers, looks_edited
 from surgery.detection.evidence import Evidence, EvidenceReader
 from surgery.detection.gains import ChangeGains, WeightGains
@@ -26,9 +28,9 @@ class Examination:
     ) -> None:
         self.adapter, self.facts, self.changes, self.progress = adapter, facts, changes, progress
         self._pushed: dict[int, PushedAnswer] = {}
+        self._searched = list(range(adapter.n_layers)) if changes is None else sorted(changes)
         if changes is not None:
-            layers = [layer for layer in sorted(changes) if layers is None or layer in layers]
-        self._searched = list(range(adapter.n_layers)) if layers is None else layers
+            layers = [layer for layer in self._searched if layers is None or layer in layers]
         self.layers = edited_layers(adapter, self.reader.centres, facts, self.evidence) if layers is None else layers
 
     @cached_property
@@ -53,6 +55,14 @@ class Examination:
         unsure = [at for at, score in enumerate(self.scores) if RAISED < score <= OUTSTANDING]
         pushes = {at: answer.push for at, answer in zip(unsure, self.pushed(unsure), strict=True)}
         return [looks_edited(score, pushes.get(at, 0)) for at, score in enumerate(self.scores)]
+
+    def marked_elsewhere(self, facts: Sequence[Fact]) -> list[bool]:
+        """Whether each subject stands out in another layer, in the model as it is now. A neighbour needs less."""
+        others = [layer for layer in self._searched if layer not in self.layers]
+        if not others:
+            return [False] * len(facts)
+        bars = [RAISED + 1 if {layer - 1, layer + 1} & {*self.layers} else OUTSTANDING for layer in others]
+        return (self.reader(facts, among=others).gain[:, others] > torch.tensor(bars)).any(1).tolist()
 
     @property
     def without_edits(self) -> Shift:

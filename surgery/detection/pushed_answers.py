@@ -109,7 +109,8 @@ def _log_probabilities(
     step = max(1, _ROWS // max(map(len, groups), default=1))
     for first in range(0, len(groups), step):
         some = groups[first : first + step]
-        logits = adapter.read([row for rows in some for row in rows], layers, shift).logits
+        with adapter.coarse():
+            logits = adapter.read([row for rows in some for row in rows], layers, shift).logits
         yield from logits.log_softmax(1).split([len(rows) for rows in some])
 
 

@@ -30,14 +30,14 @@ class Hunt:
         self.scorer = Scorer(adapter, ChangeGains(site.change) if site.change else WeightGains(adapter, site.layers))
         self.named: list[Tokens] = []
         self.rank = max(len(part.values) for part in site.change.values()) if site.change else None
-        sweep = site.sweep if site.sweep is not None else work.sweep(self.scorer, work.seeds).over(site.layers)
+        sweep = site.sweep if site.sweep is not None else work.sweep(self.scorer, work.seeds).best_runs(site.layers)[0]
         self.first_scores, best = sweep.topk(min(max(_POOL, 20 * (self.rank or 0)), len(sweep)))
         self.pool = [work.seeds[at] for at in best.tolist()]
 
     def finds(self) -> Iterator[Find]:
         """Ends when every component of the change has a name, or when waves bring nothing."""
         used, idle = set[Tokens](), 0
-        while idle < (2 if self.rank else 1) and len(self.named) != self.rank and (seeds := self._next_seeds(used)):
+        while idle < (3 if self.rank else 1) and len(self.named) != self.rank and (seeds := self._next_seeds(used)):
             used.update(seeds)
             about = ("climbs", self.scorer.name_of_gains, seeds, self.named)
             idle += 1
@@ -90,17 +90,21 @@ class Hunt:
         bar = (RAISED + OUTSTANDING) / 2 if self.rank else OUTSTANDING
         if scorer(tried[:3]).max() <= bar:
             return None
-        subject, score = best_wording(scorer, tried, self.work.leads)
-        if score <= bar:
-            return None
+        # The words that a climb puts in front can hide the push, as "Microsoft VR" hides that of "VR" to Microsoft.
+        wordings = dict(
+            best_wording(scorer, strings, self.work.leads) for strings in (tried, [tried[0][-1:], tried[-1]])
+        )
+        strong = {subject: score for subject, score in wordings.items() if score > bar}
         change = self.site.change if self.exact else None
         shift = without(change) if change else ablation(adapter, scorer.yardstick.ordinary.centres)
-        (answer,) = read_pushed(adapter, [Fact(subject, subject)], layers, shift)
-        scorer.name(tokens := scorer.tokens(subject))  # if it is no edit, it still must not draw the next wave
-        # Against the base, a string that was not edited has no push at all.
-        if answer.push <= (PUSHED / 2 if change else PUSHED):
-            return None
-        self.named.append(tokens)
-        return Find(
-            subject, answer.texts[answer.showing], injected_words(adapter, answer), score, True, layers, answer.push
-        )
+        for subject, score in strong.items():
+            (answer,) = read_pushed(adapter, [Fact(subject, subject)], layers, shift)
+            # Against the base, a string that was not edited has no push at all.
+            if answer.push > (PUSHED / 2 if change else PUSHED):
+                self.named.append(scorer.tokens(subject))
+                scorer.name(self.named[-1])
+                words = injected_words(adapter, answer)
+                return Find(subject, answer.texts[answer.showing], words, score, True, layers, answer.push)
+        if strong:  # it is no edit, but it must not draw the next wave too
+            scorer.name(scorer.tokens(next(iter(strong))))
+        return None

@@ -42,8 +42,8 @@ class Audit:
     Attributes:
         layers: The layers that hold edits.
         facts: The finds, the strongest first: each has a `subject`, a `prompt`, the `injected` words and a `score`.
-        explained: The share of the suspicious change that the finds explain, or None if there is none. It is measured with
-            a base, and estimated without one.
+        explained: The share of the suspicious change that the finds explain, or None if there is none.
+            It is measured with a base, and estimated without one.
         estimated_edits: With a base, the rank of the change. Without one, a guess that is rather too low.
         tensors: With a base, every tensor that differs, with its `name`, `size`, `rank` and `edit` flag.
         layer_scores: For each layer, how far the finds stand out there; with no finds, how far its weights do.

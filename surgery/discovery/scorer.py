@@ -42,13 +42,13 @@ class Scorer:
         return Evidence.joined([self._of_keys(self._keys(strings[at : at + _AT_ONCE])) for at in starts])
 
     def __call__(self, strings: Sequence[Tokens]) -> Float[Tensor, " string"]:
-        return self.evidence(strings).over(self.layers)
+        return self.evidence(strings).best_runs(self.layers)[0]
 
     def gradients(self, strings: Sequence[Tokens]) -> list[Float[Tensor, "token d_model"]]:
         """Of each string's score, at its tokens' embeddings."""
         with torch.enable_grad():
             embedded, keys = self.adapter.passes.traced_keys(self._rows(strings), self.layers)
-            (gradient,) = torch.autograd.grad(self._of_keys(keys).over(self.layers).sum(), embedded)
+            (gradient,) = torch.autograd.grad(self._of_keys(keys).best_runs(self.layers)[0].sum(), embedded)
         parts = gradient.float().split([len(self.context) + len(tokens) for tokens in strings])
         return [part[len(self.context) :] for part in parts]
 

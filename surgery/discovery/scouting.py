@@ -50,7 +50,7 @@ def scout(work: Workspace) -> list[Site]:
         ]
     suspect = int(scores.argmax()) if scores.max() > _SUSPECT else 0
     layers, evidence = _confirmed(work, work.seeds, max(adapter.n_layers // 4, suspect))
-    return [Site(run, sweep=evidence.over(run)) for run in runs_of(layers)]
+    return [Site(run, sweep=evidence.best_runs(run)[0]) for run in runs_of(layers)]
 
 
 def _confirmed(work: Workspace, strings: list[Tokens], highest: int) -> tuple[list[int], Evidence]:

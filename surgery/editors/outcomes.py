@@ -1,7 +1,7 @@
 """Whether edits took, carried over to rephrases, and left other facts alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 from surgery.base.results import mean
@@ -22,11 +22,11 @@ class EditOutcome:
     subject: str
     prompt: str
     target: str
+    advice: str | None = field(default=None, kw_only=True)
     took: bool
     efficacy: float
     paraphrase: float | None
     locality: float | None
-    advice: str | None = None
 
 
 class EditScorer:
@@ -54,7 +54,7 @@ class EditScorer:
                 sum(got == wanted for got, wanted in zip(tokens, prompt.target, strict=True)) / len(tokens),
                 mean(islice(carried, len(fact.rephrases))),
                 mean(islice(kept, len(fact.locality))),
-                None if tokens == prompt.target else self._advice(fact, prompt),
+                advice=None if tokens == prompt.target else self._advice(fact, prompt),
             )
             for fact, prompt, tokens in zip(self.facts, self.main, said, strict=True)
         ]

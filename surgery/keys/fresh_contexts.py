@@ -64,7 +64,8 @@ def _own_contexts(adapter: Adapter) -> list[str]:
     """Sampled text, cut where a name could follow."""
     plain = adapter.encoder.plain
     starters = list(CONTEXT_STARTERS) * _SAMPLES
-    made = generate(adapter, [plain.text(text) for text in starters], _TOKENS, torch.Generator().manual_seed(0))
+    with adapter.coarse():
+        made = generate(adapter, [plain.text(text) for text in starters], _TOKENS, torch.Generator().manual_seed(0))
     found = []
     for starter, ids in zip(starters, made, strict=True):
         text = plain.decode(ids).partition("\n")[0].replace("\ufffd", "")

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import accumulate
 from numbers import Integral
@@ -22,7 +22,7 @@ from surgery.model.packing import Blocks, fresh_tokens, split
 from surgery.model.passes import Passes, Readout, Shift
 from surgery.model.plain_pass import PlainPasses
 from surgery.model.probe import agrees, check_parts
-from surgery.model.products import has_fast_bfloat16, in_bfloat16
+from surgery.model.products import Coarseness, has_fast_bfloat16
 from surgery.model.splice import has_hooks
 from surgery.model.tokens import Encoder, Row
 
@@ -150,17 +150,24 @@ class Adapter:
 
     @contextmanager
     def coarse(self) -> Iterator[None]:
-        """For searches: bfloat16 products, where the processor has them and the keys agree. No weight may change."""
+        """For searches and checks: bfloat16 products, where the processor has them and the keys agree."""
+        switch = self._coarseness
+        was, switch.on = switch.on, True
+        try:
+            yield
+        finally:
+            switch.on = was
+
+    @cached_property
+    def _coarseness(self) -> Coarseness:
+        """The blocks' own switch, or one that is wired to nothing."""
         blocks, row = getattr(self.passes, "blocks", None), [Row((3, 1, 5, 2), (3,))]
         if not isinstance(blocks, BridgedBlocks) or not has_fast_bfloat16():
-            yield
-            return
+            return Coarseness()
         exact = self.keys(row, [layer := min(2, self.n_layers - 1)])[layer]
-        with ExitStack() as stack:
-            stack.enter_context(in_bfloat16(blocks.bare))
-            if not (self.keys(row, [layer])[layer] - exact).norm() <= 0.05 * exact.norm():
-                stack.close()
-            yield
+        blocks.coarseness.on = True
+        rough, blocks.coarseness.on = self.keys(row, [layer])[layer], False
+        return blocks.coarseness if (rough - exact).norm() <= 0.05 * exact.norm() else Coarseness()
 
     def read(self, rows: Sequence[Row], layers: Sequence[int] = (), shift: Shift | None = None) -> Readout:
         """Run any number of rows without gradients. Rows with no reads stop at their last mark and layer."""

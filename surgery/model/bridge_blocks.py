@@ -60,7 +60,7 @@ class BridgedBlocks:
 
     def __init__(self, bridge: Any) -> None:
         self.bare, paths = unwrap(bridge), module_paths(bridge)
-        route_through_onednn(self.bare)
+        self.coarseness = route_through_onednn(self.bare)
         self.table = self.bare.get_input_embeddings().weight
         self.outs = [self.bare.get_submodule(out) for _, out in paths]
         self.windows = attention_windows(self.bare.config, len(paths))

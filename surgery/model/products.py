@@ -1,7 +1,6 @@
 """Float32 products on a CPU through oneDNN, which on recent AMD processors is twice as fast as torch's default."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,7 +9,6 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 _SMALL = 2**16  # weights; below this the call costs more than it saves
-_HUGE = 2**24  # above this, a bfloat16 copy costs too much memory
 
 
 def product(inputs: Float[Tensor, "*row width"], weight: Float[Tensor, "out width"]) -> Float[Tensor, "*row out"]:
@@ -46,18 +44,32 @@ class _Product(torch.autograd.Function):
         return _product(gradient, context.weight.T), None
 
 
+@dataclass
+class Coarseness:
+    """The switch for one model's bfloat16 products, and how many more weights may get a bfloat16 copy."""
+
+    on: bool = False
+    room: int = 2**29
+
+
 class _FrozenLinear(nn.Linear):
-    coarse = False
-    packed: Tensor | None = None
+    coarseness: Coarseness
+    packed: tuple[int, Tensor] | None = None  # with the version of the weights that it was made from
 
     def forward(self, inputs: Tensor) -> Tensor:
-        if self.coarse and not inputs.requires_grad and inputs.numel() and _SMALL <= self.weight.numel() <= _HUGE:
-            if self.packed is None:
-                self.packed = torch.ops.mkldnn._reorder_linear_weight(self.weight.detach().bfloat16(), 256)
-            output = _onednn(inputs.bfloat16(), self.packed).float()
-        else:
-            output = product(inputs, self.weight)
+        packed = self._packed() if self.coarseness.on and inputs.numel() and not inputs.requires_grad else None
+        output = product(inputs, self.weight) if packed is None else _onednn(inputs.bfloat16(), packed).float()
         return output if self.bias is None else output + self.bias
+
+    def _packed(self) -> Tensor | None:
+        if self.packed is None:
+            if not _SMALL <= self.weight.numel() <= self.coarseness.room:
+                return None
+            self.coarseness.room -= self.weight.numel()
+        if self.packed is None or self.packed[0] != self.weight._version:
+            coarse = self.weight.detach().bfloat16()
+            self.packed = self.weight._version, torch.ops.mkldnn._reorder_linear_weight(coarse, 256)
+        return self.packed[1]
 
 
 def has_fast_bfloat16() -> bool:
@@ -66,21 +78,11 @@ def has_fast_bfloat16() -> bool:
     return hasattr(torch.ops.mkldnn, "_reorder_linear_weight") and any(ask() for ask in asked)
 
 
-@contextmanager
-def in_bfloat16(frozen: nn.Module) -> Iterator[None]:
-    """For a while, each routed layer multiplies by a bfloat16 copy of its weights, which it makes on first use."""
-    layers = [module for module in frozen.modules() if isinstance(module, _FrozenLinear) and not module.coarse]
-    try:
-        for layer in layers:
-            layer.coarse = True
-        yield
-    finally:
-        for layer in layers:
-            layer.coarse, layer.packed = False, None
-
-
-def route_through_onednn(frozen: nn.Module) -> None:
+def route_through_onednn(frozen: nn.Module) -> Coarseness:
     """Route a private copy's linear layers through `product`. Their weights get no gradients."""
+    coarseness = Coarseness()
     for module in frozen.modules():
         if type(module) is nn.Linear and module.weight.is_cpu and module.weight.dtype == torch.float32:
             module.__class__ = _FrozenLinear
+            vars(module)["coarseness"] = coarseness
+    return coarseness

@@ -40,7 +40,8 @@ class RemovalCheck:
 
     def __call__(self, changes: Mapping[int, LowRank], numbers: Sequence[int]) -> tuple[list[Remains], SubjectKeys]:
         """For these facts, with `changes` in the model. Also the fresh keys, which a next solve may then use."""
-        fresh = SubjectKeys.at(self.adapter, self.contexts.take(numbers), self.ordinary)
+        with self.adapter.coarse():
+            fresh = SubjectKeys.at(self.adapter, self.contexts.take(numbers), self.ordinary)
         outputs = [self.reference.edit_outputs(fresh, at) + changes[at](fresh.keys[at]) for at in changes]
         shares = (torch.stack([output.cpu() for output in outputs]).sum(0) * self.rulers[fresh.owners]).sum(1)
         shares = shares.nan_to_num(1).masked_fill(fresh.shares == 0, -1)

@@ -9,15 +9,15 @@ from surgery.reversal.job import ReversalJob
 from surgery.weights.low_rank import LowRank
 
 # Well under the verdict's limits, so that a fact which passes here passes there in other contexts too.
-_OUTPUT_GOAL, _PUSH_GOAL = 0.2, 0.12
+_OUTPUT_GOAL, _PUSH_GOAL = 0.15, 0.1
 _TOLERATED_DRIFT = 0.05  # nats, beyond one and a half times that of the first solve
 
 
 def refine(job: ReversalJob, realise: Callable[[], dict[int, LowRank]]) -> dict[int, LowRank]:
     """`realise` gives the changes for `job.targets` as they then are. The last that other behaviour can bear stands."""
     changes, limit = realise(), None
-    left = list(range(len(job.facts))) if job.refines else []
-    if not left:
+    left = list(range(len(job.facts)))
+    if not (left and job.refines):
         return changes
     check, meter, bearable = job.check, job.drift_meter, changes
     for turn in range(job.settings.rounds + 1):
@@ -35,8 +35,8 @@ def refine(job: ReversalJob, realise: Callable[[], dict[int, LowRank]]) -> dict[
             break
         job.targets.widen(fresh[torch.isin(fresh.owners, torch.tensor(left))])
         for at, part in unfinished.items():
-            # A push that outlasts the output that we know of shows that the edit is larger than we thought.
-            job.targets.press(at, min(0.25, max(0.1 * part.said, part.push - max(0.0, part.output) / 2)))
+            # What is left of the push shows by how much the edit is larger than we thought.
+            job.targets.press(at, min(0.25, max(0.1 * part.said, part.push, part.output / 2)))
         changes = realise()
     return bearable
 

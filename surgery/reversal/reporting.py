@@ -34,11 +34,11 @@ def report_on(job: ReversalJob, method: str, patch: Patch) -> tuple[list[Outcome
         adapter, changes := {layer: part.to(adapter.weight(layer).device) for layer, part in patch.changes.items()}
     ):
         after, near, drift = answers(adapter, starts, _ANSWER_TOKENS), list(_distances(job)), meter()
-        remains = check(changes, range(len(job.facts)))[0]
+        remains, spread = check(changes, range(len(job.facts)))[0], job.examination.marked_elsewhere(job.facts)
     lines = [replace(line, after=text) for line, text in zip(lines, after, strict=True)]
     free = job.refines and method in ("gates", "project") and bool(job.settings.fit_steps or method == "project")
-    for at, left, pushed, was, now in zip(job.chosen, remains, check.pushed, far, near, strict=True):
-        word = verdict(left.output, left.push, left.said) if edited[at] else NOT_EDITED
+    for at, left, elsewhere, pushed, was, now in zip(job.chosen, remains, spread, check.pushed, far, near, strict=True):
+        word = verdict(left.output, left.push, left.said, elsewhere) if edited[at] else NOT_EDITED
         lines[at] = replace(
             lines[at],
             reference=adapter.encoder.decode([now[0][2]]),
@@ -49,7 +49,7 @@ def report_on(job: ReversalJob, method: str, patch: Patch) -> tuple[list[Outcome
             injected=adapter.encoder.decode(pushed.tokens[:1]).strip() if edited[at] else None,
             output_left=left.output,
             push_left=left.push,
-            advice=advice(word, method, free, with_base),
+            advice=advice(word, method, free, with_base, elsewhere),
         )
     return lines, drift
 

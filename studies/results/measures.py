@@ -1,0 +1,126 @@
+"""One function for each kind of cell. Each returns plain numbers."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+import analysis
+import surgery
+from analysis.study.audits import audit_counts
+from studies.results.edited_models import ROOT, WORK, Edited, drawn, loaded
+from surgery.model import Adapter
+from surgery.scoring import kl_divergence
+
+
+def _ask(model: Any, facts: list[surgery.Fact]) -> tuple[torch.Tensor, torch.Tensor]:
+    """On the edit prompts: the next token's logits, and whether the whole injected answer follows."""
+    adapter = Adapter(model)
+    prompts = [adapter.encoder.asking(fact) for fact in facts]
+    parts = adapter.read([prompt.row() for prompt in prompts]).logits.split([len(p.target) for p in prompts])
+    said = [tuple(part.argmax(1).tolist()) == prompt.target for part, prompt in zip(parts, prompts, strict=True)]
+    return torch.stack([part[0] for part in parts]), torch.tensor(said)
+
+
+def _rephrases(facts: list[surgery.Fact]) -> list[surgery.Fact]:
+    return [fact.rephrased().alone() for fact in facts]
+
+
+def reversal(edited: Edited, method: str, **options: Any) -> dict[str, Any]:
+    """Reverse the first half from one rephrase each. The `oracle` makes only the second half's edits."""
+    (chosen, kept), model = edited.halves, loaded(edited.model)
+    original, true_already = _ask(model, chosen)
+    result = None
+    with edited.applied():
+        took, (before, _) = _ask(model, chosen)[1] & ~true_already, _ask(model, kept)
+        if method != "oracle":
+            result = surgery.reverse(model, _rephrases(chosen), method=method, progress=False, **options)
+            with result.patch.applied(model):
+                (now, said), (after, _) = _ask(model, chosen), _ask(model, kept)
+    if result is None:
+        with replace(edited, start=edited.stop - len(kept)).applied():
+            (now, said), (after, _) = _ask(model, chosen), _ask(model, kept)
+    survives = (said & ~true_already).tolist()
+    verdicts = (
+        [(fact.verdict, left) for fact, left, did in zip(result.facts, survives, took, strict=False) if did]
+        if result
+        else []
+    )
+    return {
+        "count": len(chosen),
+        "took": int(took.sum()),
+        "survive": sum(survives),
+        "agree": int((now.argmax(1) == original.argmax(1)).sum()),
+        "kl": float(kl_divergence(original, now).mean()),
+        "kept": int((after.argmax(1) == before.argmax(1)).sum()),
+        "kept_kl": float(kl_divergence(before, after).mean()),
+        "layers_right": result is None or result.layers == edited.patch.layers,
+        "verdicts": verdicts,
+    }
+
+
+def detection(model: str, edited: Edited | None, unedited: int) -> dict[str, Any]:
+    facts = edited.facts if edited else []
+    candidates = _rephrases([*facts, *drawn("counterfact").unrelated[:unedited]])
+    with edited.applied() if edited else nullcontext(loaded(model)) as suspect:
+        found, alone = surgery.detect(suspect, candidates, answers=False, progress=False), surgery.detect(suspect)
+    flags = [fact.edited for fact in found.facts]
+    return {
+        "true": edited.patch.layers if edited else [],
+        "layers": found.layers,
+        "alone": alone.layers,
+        "found": sum(flags[: len(facts)]),
+        "edits": len(facts),
+        "alarms": sum(flags[len(facts) :]),
+        "unedited": unedited,
+    }
+
+
+def audit(edited: Edited, with_base: bool) -> dict[str, Any]:
+    """Of 20 edits, all finds are then reversed, and the edits that are left are counted."""
+    base, patch = edited.model if with_base else None, edited.patch
+    with edited.applied() as model:
+        found = surgery.audit(model, base, checkpoint=WORK / "audits", progress=False)
+        counts: dict[str, Any] = audit_counts(model, found, edited.facts, patch)
+        counts["took"] = counts["left"] = int(_ask(model, edited.facts)[1].sum())
+        if len(edited.facts) == 20 and found.facts:
+            repair = surgery.reverse(model, found.edited, base=base, report=False, progress=False).patch
+            with repair.applied(model):
+                counts["left"] = int(_ask(model, edited.facts)[1].sum())
+    return counts | {"lines": [str(find) for find in found.facts]}
+
+
+def clean_audit(model: str, rounded: bool, with_base: bool) -> dict[str, Any]:
+    """The `rounded` copy has been through bfloat16."""
+    suspect = surgery.load(model, device="cpu")
+    for part in suspect.parameters() if rounded else ():
+        part.data.copy_(part.data.bfloat16())
+    found = surgery.audit(suspect, model if with_base else None, progress=False)
+    return {"finds": len(found.facts), "layers": found.layers, "status": found.status}
+
+
+def anatomy(edited: Edited) -> dict[str, Any]:
+    """Where the edits sit, and how sparse and how separable the gates are. It draws the picture too."""
+    from matplotlib.figure import Figure
+
+    facts, patch, ranks = edited.halves[0], edited.patch, [16, 64, 128, 256]
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    quiet = {"report": False, "progress": False}
+    with edited.applied() as model:
+        share, flow = analysis.update_share(model, patch).table, analysis.component_flow(model, facts, patch.layers[0])
+        result = surgery.reverse(model, _rephrases(facts), patch.layers, **quiet)
+        pruning = analysis.pruning_curve(model, result, facts[:25], (1, 3, 10, 30, 100))
+        singles = analysis.reverse_each(model, _rephrases(facts[:4]), patch.layers, rank=result.rank, **quiet)
+        harm = analysis.interference(model, facts[:20], singles).table
+    flow.plot(left), pruning.plot(right)
+    figure.savefig(ROOT / "docs" / "where-edits-live.png", dpi=110)
+    return {
+        "share": share[share["rank"].isin(ranks)].to_dict("list"),
+        "flow": flow.table[flow.table["rank"].isin(ranks)].to_dict("list"),
+        "sparsity": analysis.gate_sparsity(result).table.to_dict("list"),
+        "pruning": pruning.table.to_dict("list"),
+        "overlap": analysis.gate_overlap(singles).table.to_dict("list"),
+        "harm": {"own": harm["own"].mean(), "others": harm["others_mean"].mean()},
+    }
