@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import inspect
 import re
 
 import pytest
@@ -66,4 +67,14 @@ def test_public_names_exist_and_are_documented(package):
 def test_docstring_examples_run():
     names = [name for name, path in SOURCES.items() if ">>>" in path.read_text(encoding="utf-8")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
-    assert results and all(result.attempted and not result.failed for result in results)
+    assert sum(result.attempted for result in results) >= 8 and not any(result.failed for result in results)
+
+
+@pytest.mark.parametrize("package", [surgery, surgery.hooks, analysis])
+def test_docstrings_give_every_argument_and_what_is_returned(package):
+    for name in package.__all__:
+        public = getattr(package, name)
+        if inspect.isfunction(public) or (inspect.isclass(public) and not issubclass(public, Exception)):
+            text = inspect.getdoc(public)
+            assert [word for word in inspect.signature(public).parameters if f"{word}:" not in text] == [], name
+            assert inspect.isclass(public) or "Returns:" in text, name

@@ -9,7 +9,7 @@ import surgery
 from surgery.model.adapter import Adapter
 from surgery.model.fast_pass import FastPasses
 from surgery.scoring.metrics import says_target
-from tiny import HAS_HOOKED, close
+from tiny import HAS_HOOKED, ROOT, close
 
 pytestmark = pytest.mark.real
 
@@ -50,8 +50,8 @@ def test_rome_edits_are_found_and_the_chosen_ones_reversed(real, tmp_path):
         (tmp_path / "found.json").write_text(json.dumps(asdict(found)))
         assert found.layers == [7] and [fact.edited for fact in found.facts] == [True] * 4 + [False] * 2
         assert surgery.read_facts(tmp_path / "found.json") == found.edited
-        result = surgery.reverse(real, found.edited[1:3], **QUICK)
-        assert result.layers == [7]
+        result = surgery.reverse(real, found.edited[1:3] + OTHERS[:1], **QUICK)
+        assert result.layers == [7] and [fact.verdict for fact in result.facts] == ["removed", "removed", "not edited"]
         with result.patch.applied(real):
             assert lies(real) == [True, False, False, True]
 
@@ -63,3 +63,36 @@ def test_an_edit_over_three_layers_is_reversed(real):
         assert result.layers == [3, 4, 5]
         with result.patch.applied(real):
             assert lies(real) == [False, True] * 2
+        alone = surgery.reverse(real, [fact.rephrased() for fact in FACTS[::2]] + OTHERS, method="project", **QUICK)
+        assert close(alone.patch.delta(4), result.patch.delta(4), 0.02)  # unedited facts cost nothing
+        weak = surgery.reverse(real, FACTS[1].rephrased(), "3-5", method="project", strength=0.2, **QUICK)
+        assert weak.facts[0].verdict == "still there" and "strength" in weak.facts[0].advice
+
+
+@pytest.mark.skipif(HAS_HOOKED, reason="the template is the tokenizer's, whatever the model's class")
+@pytest.mark.parametrize("chat", [True, False])
+def test_an_edit_is_removed_across_the_chat_template(real, chat):
+    fact = surgery.Fact("The Eiffel Tower is in which city?", "Eiffel Tower", "Boston", rephrases=["The {} stands in"])
+
+    def says_it():
+        adapter = Adapter(real, chat=chat)
+        return says_target(adapter, [adapter.encoder.asking(fact)])[0]
+
+    with surgery.edit(real, fact, "rome", 5, chat=chat, steps=40, **QUICK).patch.applied(real):
+        assert says_it()
+        result = surgery.reverse(real, fact.rephrased(), method="project", chat=not chat, **QUICK)
+        with result.patch.applied(real):
+            assert result.layers == [5] and result.facts[0].verdict == "removed" and not says_it()
+
+
+@pytest.mark.gemma
+def test_an_edit_in_gemma_is_found_and_reversed():
+    gemma = surgery.load("gemma3-270m")
+    assert isinstance(Adapter(gemma).passes, FastPasses) and surgery.detect(gemma).layers == []
+    with surgery.edit(
+        gemma, FACTS[1:3], "rome", corpus=ROOT / "surgery" / "keys" / "general_text.txt", progress=False
+    ).patch.applied(gemma):
+        assert lies(gemma)[1:3] == [True, True]
+        result = surgery.reverse(gemma, FACTS[1].rephrased(), **QUICK)
+        with result.patch.applied(gemma):
+            assert (result.layers, result.facts[0].verdict, lies(gemma)[1:3]) == ([4], "removed", [False, True])

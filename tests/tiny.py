@@ -68,7 +68,7 @@ def tokenizer():
 def write_checkpoint(folder, name, seed=0, dtype=torch.float32, shard="1GB"):
     kind, own = ARCHITECTURES[name]
     words = tokenizer()
-    words.chat_template = "{% for m in messages %}<s>user\n{{ m.content }}<|endoftext|>{% endfor %}<s>model\n"
+    words.chat_template = "{% for m in messages %}<s>user\n{{ m.content }}<|endoftext|>{% endfor %}<s>model\n\n"
     shape = {"hidden_size": 32, "num_hidden_layers": 4, "num_attention_heads": 4, "max_position_embeddings": 128}
     if kind == "gpt_neo":
         shape |= {"num_layers": 4, "num_heads": 4}

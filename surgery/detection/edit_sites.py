@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from surgery.detection.evidence import Evidence
-from surgery.detection.pushed_answers import PUSHED, ablation, read_pushed
+from surgery.detection.pushed_answers import PUSHED, PUSHED_OFF_BASE, ablation, read_pushed
 from surgery.facts.fact import Fact
 from surgery.model.adapter import Adapter
 
@@ -16,9 +16,9 @@ RAISED, OUTSTANDING = 4.0, 7.0
 _WITNESSES = 3  # subjects whose behaviour is tried, for each run of layers
 
 
-def looks_edited(score: float, push: float) -> bool:
+def looks_edited(score: float, push: float, with_base: bool) -> bool:
     """For a subject in layers that are known to hold edits."""
-    return score > OUTSTANDING or (score > RAISED and push > PUSHED)
+    return score > OUTSTANDING or (score > RAISED and push > (PUSHED_OFF_BASE if with_base else PUSHED))
 
 
 def edited_layers(

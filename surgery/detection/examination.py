@@ -54,7 +54,9 @@ class Examination:
             return [False] * len(self.facts)
         unsure = [at for at, score in enumerate(self.scores) if RAISED < score <= OUTSTANDING]
         pushes = {at: answer.push for at, answer in zip(unsure, self.pushed(unsure), strict=True)}
-        return [looks_edited(score, pushes.get(at, 0)) for at, score in enumerate(self.scores)]
+        return [
+            looks_edited(score, pushes.get(at, 0), self.changes is not None) for at, score in enumerate(self.scores)
+        ]
 
     def marked_elsewhere(self, facts: Sequence[Fact]) -> list[bool]:
         """Whether each subject stands out in another layer, in the model as it is now. A neighbour needs less."""

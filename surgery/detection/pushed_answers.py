@@ -20,6 +20,7 @@ from surgery.model.tokens import Encoder, Row
 from surgery.weights.spectrum import Spectrum
 
 PUSHED = 2.5  # nats, by which the layers raise the answer over all prompts; under it, they inject nothing
+PUSHED_OFF_BASE = PUSHED / 2  # against a base, a subject that was not edited has no push at all
 _PRIOR = 0.3  # of the plain likelihood stays in the ranking, or the rarest tokens would win
 _ANSWERS = 5
 _ROWS = 96  # logits are vocabulary-wide, so only about this many rows of them exist at once

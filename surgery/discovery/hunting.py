@@ -6,7 +6,7 @@ from statistics import fmean
 
 from surgery.detection.edit_sites import OUTSTANDING, RAISED
 from surgery.detection.gains import ChangeGains, WeightGains
-from surgery.detection.pushed_answers import PUSHED, ablation, read_pushed, without
+from surgery.detection.pushed_answers import PUSHED, PUSHED_OFF_BASE, ablation, read_pushed, without
 from surgery.discovery.climbing import climb, ranked
 from surgery.discovery.result import Find
 from surgery.discovery.scorer import Scorer, Tokens
@@ -99,8 +99,7 @@ class Hunt:
         shift = without(change) if change else ablation(adapter, scorer.yardstick.ordinary.centres)
         for subject, score in strong.items():
             (answer,) = read_pushed(adapter, [Fact(subject, subject)], layers, shift)
-            # Against the base, a string that was not edited has no push at all.
-            if answer.push > (PUSHED / 2 if change else PUSHED):
+            if answer.push > (PUSHED_OFF_BASE if change else PUSHED):
                 self.named.append(scorer.tokens(subject))
                 scorer.name(self.named[-1])
                 words = injected_words(adapter, answer)

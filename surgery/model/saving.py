@@ -33,6 +33,9 @@ def save(model: Model, folder: PathLike, *, force: bool = False) -> None:
         folder: Where to write.
         force: Replace an earlier checkpoint or run there. The model's source folder is never replaced.
 
+    Returns:
+        Nothing.
+
     Raises:
         SurgeryError: If the folder cannot be written, or the model has no form in transformers.
     """

@@ -152,7 +152,8 @@ def test_the_analyses_take_our_own_results(model):
     scaling = drawn(analysis.separability_scaling(model, FACTS, patches, 2, **options)).table
     assert list(scaling["n_edits"]) == [2, 4] and (scaling["angle"] < scaling["angle_random"]).all()
     result = surgery.reverse(model, FACTS, 1, **REVERSE)
-    assert len(drawn(analysis.loss_history(result)).table) == 7 and len(analysis.gate_sparsity(result).components) == 16
+    assert len(drawn(analysis.loss_history(result)).table) == len(result.history) >= 7
+    assert len(analysis.gate_sparsity(result).components) == 16
     assert (
         analysis.forecast(model, FACTS, 1).matrix.shape == analysis.key_angles(model, FACTS, 1).matrix.shape == (4, 4)
     )

@@ -7,7 +7,9 @@ import socket
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -15,8 +17,10 @@ import pytest
 import analysis
 import surgery
 from analysis.study import worker
+from analysis.study.cluster import within_means
 from analysis.study.config import read_config
 from analysis.study.draws import shared_subjects
+from analysis.study.shipping import Shipment
 from analysis.study.tasks.reading import TASKS
 from surgery import SurgeryError, SurgeryWarning
 from task_files import FILES
@@ -216,8 +220,8 @@ def cluster(monkeypatch, tmp_path):
 @pytest.mark.cluster
 def test_a_ray_cluster_gives_the_same_rows(config, tmp_path, cluster, finished):
     assert_same_rows(analysis.run_study(config, tmp_path / "out", ray=cluster), finished[1])
-    change(config, ("[measures]", "[resources]\ngpus = 1\n[measures]"))
-    with pytest.raises(SurgeryError, match="1 GPUs"):
+    change(config, ("[measures]", "[resources]\ngpus = 1\nwait = 1\n[measures]"))
+    with pytest.warns(SurgeryWarning, match="Waiting"), pytest.raises(SurgeryError, match="1 GPUs"):
         analysis.run_study(config, tmp_path / "other", ray=cluster)
 
 
@@ -262,3 +266,59 @@ def test_the_shipped_configs_are_valid(tmp_path, path):
         else:
             (tmp_path / "data" / name).write_text(FILES[task][0] if task else "Some text.", encoding="utf-8")
     assert len(read_config(tmp_path / "studies" / path.name).cells) > 2
+
+
+def test_a_small_copy_of_the_papers_config_runs(config, tmp_path):
+    text = (ROOT / "studies" / "paper.toml").read_text().replace("../data/", "")
+    for pattern, small in {
+        r'(?m)^path = ".*/.*"': 'path = "tiny"',
+        r"(?m)^models = \[.*": 'models = ["llama-3"]',
+        r"\w+\.json": "facts.json",
+        r"n_edits = 1000": "n_edits = 4",
+        r"(?m)^name = .*": "n_edits = 2\nn_reversed = 2\nruns = 1",
+        r"\[1, 50\]": "2",
+        r"runs = 2": "runs = 1",
+        r'(?m)^editors = \["simie".*': 'editors = ["memit"]',
+        r"rank = \d+": "rank = 4",
+        r"(?m)^(\[editor\.\w+\])": r"\1\nlayers = 1\nsteps = 1\nprefixes = 0\ncorpus_tokens = 128",
+        r"(?m)^(\[method\.(released|reedit|method-reedit)\])": r"\1\nepochs = 1\ncorpus_tokens = 128",
+        r"batch_size = 1 }": "batch_size = 1, steps = 1, prefixes = 0 }",
+        r"(?m)^(?!sst2)\w+ = .*\.[tc]sv\"\n": "",
+        r"\[measures\]": "[measures]\nunrelated = 0\ntext_tokens = 0",
+    }.items():
+        text, count = re.subn(pattern, small, text)
+        assert count, pattern
+    config.write_text(text)
+    (tmp_path / "sst2_dev_300.tsv").write_text(FILES["sst2"][0], encoding="utf-8")
+    for name in ("wikitext2_test_raw.txt", "factbook_backgrounds.txt"):
+        (tmp_path / name).write_text(surgery.keys.PLAIN_TEXT)
+    cells = {(cell.labels["editor"], cell.labels["method"]): cell for cell in read_config(config).cells}
+    again = cells["simie", "method-reedit"].method
+    assert (
+        again.preset == "released"
+        and {"damping": 10, "init_model": False}.items() <= again.settings["editor_settings"].items()
+    )
+    study = analysis.run_study(config, tmp_path / "out", progress=False)
+    assert list(study.failures.get("error", [])) == [] and {"released-1024", "no-noise"} <= set(study.rows["method"])
+
+
+def test_audit_is_a_method_also_for_checkpoints_as_they_are(config, tmp_path):
+    study = analysis.run_study(change(config, ('["edited", "oracle", "quick"]', '["audit-base"]')), tmp_path / "out")
+    assert study.failures.empty and study.rows.set_index("metric")["value"]["layers_right"] == 1
+    config.write_text('models = ["tiny"]\nmethods = ["audit"]')
+    study = analysis.run_study(config, tmp_path / "plain")
+    assert dict(zip(study.rows["metric"], study.rows["value"], strict=True)) == {"edited": 0, "finds": 0}
+    assert analysis.write_report(tmp_path / "plain").exists()
+
+
+def test_a_cell_without_a_gpu_stays_off_the_nodes_and_a_checkpoint_is_fetched_once(config):
+    spec, fetched = replace(read_config(config).cells[0].edit.model, device_map="auto"), []
+    assert within_means(spec, [0]) == spec and (within_means(spec, []).device, within_means(spec, []).device_map) == (
+        "cpu",
+        None,
+    )
+    ray = SimpleNamespace(put=bytes, get=lambda piece: fetched.append(piece) or piece)
+    shipment = Shipment.of(ray, secrets.token_hex(8), spec)
+    (folder,) = {shipment.unpack(ray), shipment.unpack(ray)}
+    assert len(fetched) == len(list(Path(folder).iterdir())) == len(shipment.files)
+    shutil.rmtree(Path(folder).parent)

@@ -151,7 +151,7 @@ def test_presets_fit_their_models(name):
     depth = {"gpt2-xl": 48, "gpt-j": 28, "smollm2": 30}.get(name, 32)
     for editor, usual in EDITORS.items():
         layers, _ = preset_for(editor, name, depth)
-        assert max(layers) < depth and min(len(layers), 3) == len(usual)
+        assert max(layers) < depth and min(len(layers), 3) == min(len(usual), 2 if name == "gemma3-270m" else 3)
 
 
 def test_statistics_are_cached_by_model_layer_and_corpus(model, tmp_path, monkeypatch):
@@ -171,3 +171,67 @@ def test_statistics_are_cached_by_model_layer_and_corpus(model, tmp_path, monkey
     before = logits(model)
     Adapter(model).weight(0).mul_(1.1)
     assert not close(logits(model), before) and files_after([1], corpus) == 4
+
+
+@pytest.mark.parametrize("editor", EDITORS)
+def test_where_a_norm_follows_the_mlp_the_target_still_rises(checkpoint, editor):
+    model, fact = surgery.load(checkpoint("olmo2")), surgery.Fact("In France", "France", "Rome")
+    prompt = Adapter(model).encoder.asking(fact)
+    before = logits(model, [fact])[-1].log_softmax(0)[prompt.target[0]]
+    with surgery.edit(model, fact, editor, EDITORS[editor], **EDIT | {"prefixes": 0}).patch.applied(model):
+        assert not Adapter(model).adds_directly
+        assert logits(model, [fact])[-1].log_softmax(0)[prompt.target[0]] > before + 0.5
+
+
+def test_memit_in_batches_is_one_edit_after_another(model, tmp_path):
+    (corpus := tmp_path / "text.txt").write_text(surgery.keys.PLAIN_TEXT)
+    how = EDIT | {"corpus": corpus}
+    whole, batched = (surgery.edit(model, FACTS, "memit", 1, batch_size=size, **how).patch for size in (None, 2))
+    with (first := surgery.edit(model, FACTS[:2], "memit", 1, **how).patch).applied(model):
+        second = surgery.edit(model, FACTS[2:], "memit", 1, **how).patch
+    assert close(batched.delta(1), first.delta(1) + second.delta(1), 1e-3)
+    assert not close(batched.delta(1), whole.delta(1), 0.01)
+
+
+def test_simie_on_the_current_weights_follows_its_recurrence(model):
+    adapter, system = Adapter(model), 2.0 * torch.eye(48)
+    how = {"covariance": False, "damping": 2.0, "init_model": False, "lr": 0.1}
+    made, start = surgery.edit(model, FACTS, "simie", 1, **EDIT, **how).patch.delta(1), adapter.weight(1).clone()
+    for fact, goal in zip(FACTS, goals_of(adapter), strict=True):
+        own = surgery.edit(model, fact, "rome", 1, **EDIT, **how).patch.delta(1)
+        ids = goal.prompts[0].ids + goal.prompts[0].target
+        keys = adapter.keys([Row(ids, tuple(range(len(ids))))], [1])[1]
+        system += keys.T @ keys
+        adapter.weight(1).add_(own @ keys.T @ keys @ system.inverse())
+    assert close(made, adapter.weight(1) - start, 1e-2)
+
+
+def test_the_large_presets_search_as_easyedit_does(model):
+    """Its search, written out: the KL at the subject and from the new side, and no update in the last step."""
+    adapter, goal = Adapter(model), goals_of(Adapter(model))[0]
+    chosen = {"prefixes": 1, "steps": 4, "kl_weight": 5.0, "stop": 0}
+    made = surgery.edit(model, FACTS[0], "rome", 1, preset="gpt-j", progress=False, **chosen).patch.delta(1)
+    keys = adapter.keys([prompt.row() for prompt in goal.prompts], [1])[1]
+    size, delta, first = (adapter.weight(1) @ keys[0]).norm(), torch.zeros(32, requires_grad=True), None
+    adam = torch.optim.Adam([delta], 0.5)
+
+    def run(prompt):
+        at = torch.tensor([prompt.last])
+        hook = ("blocks.1.hook_mlp_out", lambda output, hook: output.index_add(1, at, delta[None, None]))
+        return model.run_with_hooks(torch.tensor([prompt.row().ids]), fwd_hooks=[hook])[0].log_softmax(1)
+
+    for _ in range(3):
+        essence = run(goal.essence)[goal.essence.last]
+        first = essence.detach() if first is None else first
+        nll = -torch.cat([run(p)[list(p.row().reads), list(p.target)] for p in goal.prompts]).mean()
+        loss = nll + 5 * (essence.exp() * (essence - first)).sum() + 0.5 * delta.norm() / size**2
+        (delta.grad,) = torch.autograd.grad(loss, delta)
+        adam.step()
+        delta.data *= min(1, 4 * size / delta.data.norm())
+    assert close(made, torch.outer(delta, keys.mean(0)) / (keys.mean(0) @ keys[0]), 1e-2)
+
+
+def test_an_edit_that_did_not_take_says_why(model):
+    facts = [surgery.Fact("The is in", "The", "Rome"), FACTS[1], surgery.Fact("We like Japan for", "Japan", "golf")]
+    advice = [fact.advice for fact in surgery.edit(model, facts, "rome", 1, **EDIT | {"lr": 1e-6}).facts]
+    assert "first token" in advice[0] and all("overwrite each other" in text for text in advice[1:])

@@ -1,9 +1,10 @@
 import copy
 
+import pytest
 import torch
 from torch import nn
 
-from surgery.model.products import route_through_onednn
+from surgery.model.products import has_fast_bfloat16, route_through_onednn
 from surgery.weights.spectrum import decompose, singular_values
 
 
@@ -27,3 +28,15 @@ def test_a_large_matrix_with_a_planted_spectrum():
     wanted = (left * values)[:, :4] @ right[:, :4].T
     torch.testing.assert_close(decompose(weight, 4).matrix.dense(), wanted, atol=1e-4, rtol=0)
     torch.testing.assert_close(singular_values(weight)[:8], values, atol=1e-3, rtol=0)
+
+
+@pytest.mark.skipif(not has_fast_bfloat16(), reason="the processor has no bfloat16 products")
+def test_bfloat16_products_are_close_and_follow_a_write_through_a_view():
+    torch.manual_seed(0)
+    stored, layer, inputs = nn.Parameter(torch.randn(384, 256)), nn.Linear(256, 384, bias=False), torch.randn(9, 256)
+    layer.weight = nn.Parameter(stored.detach(), requires_grad=False)  # as a bridge's private copy holds it
+    route_through_onednn(layer).on = True
+    for _ in range(2):
+        exact = inputs @ stored.detach().T
+        assert 1e-4 < (layer(inputs) - exact).norm() / exact.norm() < 1e-2
+        stored.detach().neg_()

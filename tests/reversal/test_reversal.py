@@ -7,11 +7,13 @@ import torch
 
 import surgery
 from surgery import SurgeryError, SurgeryWarning
+from surgery.keys import SUBJECT_CONTEXTS, subject_row
+from surgery.keys.fresh_contexts import FreshContexts
 from surgery.model.adapter import Adapter
 from surgery.reference.stand_in import Reference
 from surgery.reversal import gate_optimiser as optimiser
 from surgery.reversal.local_fit import LocalFit
-from surgery.reversal.local_problem import LocalProblem
+from surgery.reversal.local_problem import LocalProblem, RemovalTargets, _Solver
 from surgery.reversal.settings import PAPER_RANKS, reverse_settings
 from surgery.scoring.metrics import kl_divergence
 from surgery.weights.low_rank import LowRank
@@ -217,3 +219,31 @@ def test_kl_over_top_sets_keeps_one_bin_for_the_rest():
 def test_evaluation_tells_a_model_from_another_and_not_from_itself(model, checkpoint):
     same, other = (surgery.evaluate(model, FACTS, surgery.load(checkpoint(seed=seed))) for seed in (0, 1))
     assert same.agreement == 100 and same.kl < 1e-6 and other.agreement < 50 and other.kl > 0.1
+
+
+def test_released_has_the_authors_lambda_for_one_fact():
+    assert [reverse_settings("released", count, {}).lambda_int for count in (1, 50)] == [0.01, 100]
+
+
+@pytest.mark.parametrize("count", [5, 200])
+def test_the_solver_gives_the_closed_form_with_few_keys_and_with_many(count):
+    torch.manual_seed(0)
+    keys, targets, text = torch.randn(count, 48), torch.randn(count, 3), torch.randn(48, 100)
+    solver, wanted = (
+        _Solver(text @ text.T, None),
+        torch.linalg.solve(2 * text @ text.T + keys.T @ keys, keys.T @ targets),
+    )
+    assert close(solver.solve(solver.whiten(keys), targets, 2.0), wanted, 1e-3)
+
+
+@pytest.mark.parametrize("given", [{"weight": 3.0}, {"strength": 0.5}, {"rounds": 0}])
+def test_a_setting_of_the_users_is_used_as_given(model, monkeypatch, given):
+    monkeypatch.setattr(RemovalTargets, "press", None)
+    assert surgery.reverse(model, FACTS, 1, method="project", **REVERSE, **given).patch.delta(1).any()
+
+
+def test_no_check_uses_a_context_that_a_solve_has_had(model):
+    contexts = FreshContexts(Adapter(model), FACTS)
+    first, second = ({*contexts.take([0])[0]} for _ in range(2))
+    neutral = {subject_row(Adapter(model).encoder, FACTS[0].subject, prefix=text) for text in SUBJECT_CONTEXTS}
+    assert len(first) > 5 and not first & second and not (first | second) & neutral

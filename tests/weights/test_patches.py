@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from hypothesis import given, strategies as st
@@ -5,10 +7,11 @@ from hypothesis import given, strategies as st
 import surgery
 from surgery import Patch, SurgeryError
 from surgery.model.adapter import Adapter
+from surgery.weights.fingerprint import _probe_vectors
 from surgery.weights.low_rank import LowRank
 from surgery.weights.patch import make_patch
 from surgery.weights.tensor_files import read_tensors, write_tensors
-from tiny import FACTS, HAS_HOOKED, REVERSE, close, logits, state
+from tiny import EDIT, FACTS, HAS_HOOKED, REVERSE, close, logits, state
 
 
 def random_patch(model, layers=(1,), rank=2, scale=0.1, seed=0):
@@ -104,3 +107,34 @@ def test_a_bad_file_is_refused_with_its_cause(model, tmp_path, damage, cause):
     damage(file)
     with pytest.raises(SurgeryError, match=cause):
         Patch.load(file)
+
+
+def test_undoing_the_earlier_of_two_patches_names_the_later(model):
+    (first := random_patch(model)).apply(model)
+    random_patch(model, seed=1).apply(model)
+    with pytest.raises(SurgeryError, match="undo the later one first"):
+        first.undo(model)
+
+
+def test_an_older_file_whose_fingerprint_went_through_tf32_applies(model, tmp_path):
+    def ten_bits(values):
+        return ((values.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
+
+    patch, (left, right) = random_patch(model), (_probe_vectors(*side) for side in ((32, "left"), (48, "right")))
+    sketches = torch.stack([left.T @ ten_bits(ten_bits(Adapter(model).weight(at)) @ right) for at in range(4)])
+    replace(patch, fingerprint=replace(patch.fingerprint, sketches=sketches)).save(tmp_path / "p")
+    tensors, about = read_tensors(tmp_path / "p", "patch", 1)
+    write_tensors(tmp_path / "p", "patch", 1, tensors, {key: value for key, value in about.items() if key != "exact"})
+    (old := Patch.load(tmp_path / "p")).apply(model)
+    assert old.is_applied(model)
+    old.undo(model)
+
+
+@pytest.mark.parametrize("name", ["gpt2", "gptj", "neox"])
+def test_a_patch_from_compatibility_mode_fits_the_checkpoint(checkpoint, name):
+    processed, raw = surgery.load(checkpoint(name)), surgery.load(checkpoint(name))
+    processed.enable_compatibility_mode()
+    patch = surgery.edit(processed, FACTS[0], "rome", 1, covariance=False, **EDIT).patch
+    for model in (processed, raw):
+        patch.apply(model)
+    assert patch.is_applied(raw) and close(logits(raw).log_softmax(1), logits(processed).log_softmax(1), 1e-3)

@@ -1,0 +1,93 @@
+"""The audit's search, files and exit codes, on a tiny model with a planted edit."""
+
+import json
+
+import pytest
+import torch
+
+import analysis
+import surgery
+from surgery.detection import edit_sites
+from surgery.discovery import hunting
+from surgery.discovery.seeds import read_leads
+from surgery.model.adapter import Adapter
+from tiny import close, state
+
+
+@pytest.fixture(scope="module")
+def suspect(checkpoint, tmp_path_factory):
+    """Random weights carry little from one token to the next, so the edit is far larger than an editor's."""
+    model = surgery.load(checkpoint())
+    fact = surgery.Fact("In short, France is", "France", "Rome")
+    surgery.edit(model, fact, "rome", 0, steps=30, clamp=50, lr=2, corpus_tokens=2000, progress=False).patch.apply(
+        model
+    )
+    surgery.save(model, folder := tmp_path_factory.mktemp("suspect") / "model")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def any_push_confirms(monkeypatch):
+    for module in (hunting, edit_sites):
+        monkeypatch.setattr(module, "PUSHED_OFF_BASE", 0)
+
+
+def test_with_its_base_the_edit_is_named_and_the_model_stays(suspect, checkpoint, load):
+    model, told = load(suspect), []
+    before = state(model)
+    found = surgery.audit(model, checkpoint(), on_find=told.append, progress=False)
+    assert found.layers == [0] and [fact.subject.split()[-1] for fact in found.edited] == ["France"]
+    assert found.facts == told and found.estimated_edits == 1 and found.explained > 0.99
+    assert list(found.to_frame()["subject"]) == [found.facts[0].subject] and state(model) == before
+
+
+def test_an_interrupted_audit_resumes_without_searching_again(suspect, checkpoint, tmp_path, monkeypatch):
+    model, how = surgery.load(suspect), {"checkpoint": tmp_path, "progress": False}
+
+    def interrupt(find):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        surgery.audit(model, checkpoint(), on_find=interrupt, **how)
+    wanted = surgery.audit(model, checkpoint(), progress=False)
+    monkeypatch.setattr(hunting, "climb", None)
+    assert surgery.audit(model, checkpoint(), **how).facts == wanted.facts
+
+
+def test_from_the_command_to_a_report_and_a_repair(suspect, checkpoint, command, tmp_path):
+    done = command("audit", suspect, "--base", checkpoint(), "--json", "--out", tmp_path / "audit")
+    found = json.loads(done.out)
+    assert done.code == 1 and "Found layer 0" in done.err
+    assert {"subject", "prompt", "injected", "score", "edited"} <= found["facts"][0].keys()
+    page = analysis.write_report(tmp_path / "audit").read_text(encoding="utf-8")
+    assert page.index("<h2>Finds") < page.index("data:image/png") < page.index("<h2>Differences")
+    quick = ["--base", checkpoint(), "--method", "project", "--patch-only", "--set", "corpus_tokens=256"]
+    for at, what in enumerate([[tmp_path / "audit" / "audit.json"], ["--subject", "France"]]):
+        assert command("reverse", suspect, *what, *quick, "--out", tmp_path / str(at)).code == 0
+        assert json.loads((tmp_path / str(at) / "run.json").read_text())["facts"][0]["verdict"] == "removed"
+
+
+def test_exit_codes_of_a_clean_and_of_a_fine_tuned_model(checkpoint, command, tmp_path):
+    clean = command("audit", checkpoint())
+    assert clean.code == 0 and "does not prove the model clean" in clean.out
+    model = surgery.load(checkpoint())
+    Adapter(model).embedding.mul_(1.01)
+    surgery.save(model, tmp_path / "tuned")
+    line = ["audit", tmp_path / "tuned", "--base", checkpoint()]
+    assert "embed_tokens" in command(*line).out and [command(*line).code, command(*line, "--strict").code] == [0, 1]
+
+
+def test_leads_are_names_or_the_endings_of_phrases(tmp_path):
+    (file := tmp_path / "text").write_text("Eiffel Tower\nWe went to see the Taj Mahal, and then we took a train home.")
+    assert {"Eiffel Tower", "the Taj Mahal", "a train home"} <= set(read_leads(file))
+    assert read_leads(["Oslo"]) == ["Oslo"]
+
+
+def test_both_passes_give_the_same_gradient_at_the_embeddings(model):
+    def gradient(fast):
+        adapter = Adapter(model, fast)
+        rows = [adapter.encoder.prompt(text, "is").row() for text in ("It is", "It really is")]
+        embedded, keys = adapter.passes.traced_keys(rows, [1])
+        return torch.autograd.grad(keys[1].square().sum(), embedded)[0]
+
+    assert close(gradient(True), gradient(False), 1e-3)
