@@ -6,7 +6,7 @@ ARGS ?=
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench notebooks install
+.PHONY: demo test lint bench results notebooks install
 
 demo: $(VENV)/.installed
 	$(BIN)/surgery demo --out runs/demo --force
@@ -22,6 +22,12 @@ lint: $(VENV)/.installed
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Two processes share the cells. Delete runs/results/cells to measure again, and runs/results to edit again too.
+results: $(VENV)/.installed
+	export OMP_NUM_THREADS=1; $(BIN)/python -m studies.results $(ARGS) & other=$$!; \
+		$(BIN)/python -m studies.results $(ARGS) && wait $$other
+	$(BIN)/python -m studies.results.tables
 
 notebooks: $(VENV)/.installed
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb

@@ -8,15 +8,16 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import editing, large, matrix, reversing, scaling
+from benchmarks import auditing, editing, first_run, large, matrix, reversing, scaling, wide_layer
 from benchmarks.common import Bench
 
-PARTS = {part.__name__.rpartition(".")[2]: part.run for part in (editing, reversing, scaling, matrix, large)}
+_USUAL, _ON_REQUEST = (first_run, editing, reversing, auditing, wide_layer), (scaling, matrix, large)
+PARTS = {part.__name__.rpartition(".")[2]: part.run for part in (*_USUAL, *_ON_REQUEST)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Run on a machine that does nothing else.")
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"Of {', '.join(PARTS)}. Default: all.")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"Of {', '.join(PARTS)}. Default: the first five.")
     parser.add_argument("--facts", type=Path, help="CounterFact. Default: model-written facts of a similar length.")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):
@@ -26,7 +27,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(given.facts, Path(folder))
         bench.model  # noqa: B018  (fetched into the user's cache, before the statistics get an empty one)
-        for name in given.parts or PARTS:
+        for name in given.parts or list(PARTS)[: len(_USUAL)]:
             os.environ["LENS_SURGERY_CACHE"] = tempfile.mkdtemp(dir=folder)
             for row in PARTS[name](bench):
                 print(f"| {' | '.join(row)} |", flush=True)

@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+import torch
 from transformers import AutoModelForCausalLM
 
 import surgery
 from surgery.keys.contexts import CONTROL_SUBJECTS, EDITOR_PREFIXES
+from surgery.model import products
 from surgery.model.saving import source_folder
 
 Row = tuple[str, str, str, str, str]
@@ -51,9 +53,12 @@ class Bench:
 
     @cached_property
     def edit(self) -> surgery.Patch:
-        """Something to reverse: a quick edit of one layer."""
+        return self.quick_edit(50)
+
+    def quick_edit(self, count: int) -> surgery.Patch:
+        """Something to find and reverse, in one layer."""
         quick = {"prefixes": 0, "kl_weight": 0, "steps": 6, "covariance": False}
-        return surgery.Editor(self.model, "simie", LAYER, **quick).patch(self.facts[:50], progress=False)
+        return surgery.Editor(self.model, "simie", LAYER, **quick).patch(self.facts[:count], progress=False)
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -74,6 +79,18 @@ def ratio(work: str, baseline: float, ours: float, target: str, extrapolated: bo
         f"{baseline / ours:.1f}×",
         target,
     )
+
+
+def peak_rate() -> float:
+    """Of float32 products, in operations a second."""
+    square = torch.randn(2048, 2048)
+    ways = (lambda: square @ square, lambda: products.product(square, square))
+    return 2 * 2048**3 / min(seconds(way) for way in ways * 6)
+
+
+def share_of_peak(work: str, rate: float, peak: float) -> Row:
+    rates = (f"{value / 1e9:.0f} GFLOPS" for value in (peak, rate))
+    return f"{work}, against the matrix-product peak", *rates, f"{rate / peak:.2f}", "0.5"
 
 
 def apart(work: Callable[..., Any], *arguments: Any) -> Any:

@@ -13,9 +13,9 @@ _STEPS = 10
 
 
 def run(bench: Bench) -> Iterator[Row]:
-    yield _row(bench, "ROME, 1 fact under 21 prompts", "rome", 1, "4×", prefixes=20, covariance=False)
+    yield _row(bench, "ROME, 1 fact under 21 prompts", "rome", 1, "8×", prefixes=20, covariance=False)
     key_statistics(Adapter(bench.model), [3, 4, 5], None, 480)  # the peers read C from a file too
-    yield _row(bench, "MEMIT, 100 facts under 3 prompts", "memit", 100, "6×", corpus_tokens=480)
+    yield _row(bench, "MEMIT, 100 facts under 3 prompts", "memit", 100, "10×", corpus_tokens=480)
 
 
 def _row(bench: Bench, work: str, name: str, count: int, target: str, **settings: float) -> Row:

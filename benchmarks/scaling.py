@@ -13,7 +13,7 @@ from surgery.model.saving import source_folder
 def run(bench: Bench) -> Iterator[Row]:
     bench.edit.save(patch := bench.folder / "edit.safetensors")
     with bench.edit.applied(bench.model):
-        key_statistics(Adapter(bench.model), [LAYER])
+        key_statistics(Adapter(bench.model), [LAYER], own_text=False)
     few, many = (apart(_reverse, source_folder(bench.model), patch, bench.rephrases(count)) for count in (50, 500))
     yield "500 facts against 50: time", f"{few[0]:.0f} s", f"{many[0]:.0f} s", f"{many[0] / few[0]:.1f}×", "at most 11×"
     sizes = (f"{size / 1e9:.2f} GB" for _, size in (few, many))

@@ -141,8 +141,13 @@ class _Reader:
             raise SurgeryError(f"a path must be text; got {value!r}.")
         return self.folder / Path(value).expanduser()
 
+    def _data(self, value: Any) -> Path:
+        if not (path := self._path(value)).exists():
+            raise SurgeryError(f"{path} does not exist. docs/studies.md#data says where the public files come from.")
+        return path
+
     def _text(self, value: Any) -> Text | None:
-        return None if value is None else Text.of(read_corpus(self._path(value)))
+        return None if value is None else Text.of(read_corpus(self._data(value)))
 
     def _model(self, name: str) -> ModelSpec:
         keys = ("path", "device", "device_map", "dtype", "bos", "chat", "allow_pickle", "revision")
@@ -164,7 +169,7 @@ class _Reader:
         if name not in self.facts:
             keys = ("path", "start", "stop", "skip_invalid", "encoding")
             values = _table(f"dataset.{name}", self.defined["dataset"].get(name, {}), keys)
-            path = self._path(values.pop("path", name))
+            path = self._data(values.pop("path", name))
             start, stop = values.pop("start", 0), values.pop("stop", 10**9)
             for bound in (start, stop):
                 check_number(f"dataset.{name}: start and stop", bound, whole=True)
@@ -186,7 +191,7 @@ class _Reader:
         check_flag("measures.continuation", values.get("continuation", False))
         most, tasks = values.pop("task_examples", 10**9), {}
         for name, path in _table("measures.tasks", values.pop("tasks", {})).items():
-            examples = read_task(name, self._path(path))
+            examples = read_task(name, self._data(path))
             # Spread over the file, which may be sorted by subject or label.
             count = min(most, len(examples))
             tasks[name] = tuple(examples[at * len(examples) // count] for at in range(count))

@@ -1,0 +1,192 @@
+"""python -m studies.results.tables: write the stored cells into the docs, between their markers."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from studies.results.cells import MAIN, TABLES, Cell
+from studies.results.edited_models import MODELS, ROOT, TITLES, Edited
+from surgery.base import spell_layers
+
+Rows = Iterator[Iterable[object]]
+
+
+def _name(edited: Edited) -> str:
+    return f"{TITLES[edited.model]}, {TITLES[edited.editor]}" + ", zsRE" * (edited.source == "zsre")
+
+
+def _total(cells: Iterable[Cell]) -> Counter[str]:
+    total = Counter[str]()
+    for cell in cells:
+        total.update({name: value for name, value in cell.result.items() if isinstance(value, int)})
+    return total
+
+
+def _of(part: int, whole: int) -> str:
+    return f"{part} of {whole}"
+
+
+def _scores(cells: list[Cell], named: bool = True) -> Rows:
+    yield *["edits"] * named, "method", "survive", "agree with the original", "KL", "others kept", "their KL"
+    for cell in cells:
+        got = cell.result
+        counts = _of(got["survive"], got["took"]), _of(got["agree"], got["count"]), f"{got['kl']:.2f}"
+        label = cell.label + " (other layers)" * (not got["layers_right"])
+        yield (
+            *[_name(cell.given["edited"])] * named,
+            label,
+            *counts,
+            _of(got["kept"], got["count"]),
+            f"{got['kept_kl']:.2f}",
+        )
+
+
+def headline() -> Rows:
+    yield "", *(TITLES[model] for model in MODELS)
+    default = [cell for cell in TABLES["reversal"] if cell.given["edited"] in MAIN and cell.label == "gates"]
+    totals = [_total(cell for cell in default if cell.given["edited"].model == model) for model in MODELS]
+    yield "reversed edits that survive", *(_of(total["survive"], total["took"]) for total in totals)
+    yield "other edits that answer as before", *(_of(total["kept"], total["count"]) for total in totals)
+    for base, label in ((False, "with the model alone"), (True, "with the base")):
+        totals = [_total(_audits("20", base, model)) for model in MODELS]
+        yield f"subjects that `audit` names, {label}", *(_of(total["named"], total["edits"]) for total in totals)
+
+
+def reversal() -> Rows:
+    return _scores(TABLES["reversal"])
+
+
+def base() -> Rows:
+    return _scores(TABLES["base"])
+
+
+def paper() -> Rows:
+    return _scores([*TABLES["paper"], TABLES["reversal"][0]], named=False)
+
+
+def verdicts() -> Rows:
+    yield "reversals", "model", "edits that survive", "called `removed`, but survive", "gone, and called `removed`"
+    for label, names in (("as they come", ("reversal", "base")), ("too weak on purpose", ("weak",))):
+        for model in MODELS:
+            cells = [cell for name in names for cell in TABLES[name] if cell.given["edited"].model == model]
+            facts = [(word == "removed", left) for cell in cells for word, left in cell.result["verdicts"]]
+            count = Counter(facts)
+            called, gone = (count[True, False] + count[other] for other in ((True, True), (False, False)))
+            yield (
+                label,
+                TITLES[model],
+                _of(len(facts) - gone, len(facts)),
+                _of(count[True, True], called),
+                _of(count[True, False], gone),
+            )
+
+
+def detection() -> Rows:
+    yield "model", "edits", "layers right", "from the weights alone", "edits found", "false alarms"
+    groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
+    for cell in TABLES["detection"]:
+        edited = cell.given["edited"]
+        kind = f"{len(edited.facts)} by {TITLES[edited.editor]}" if edited else "none"
+        groups.setdefault((TITLES[cell.given["model"]], kind), []).append(cell.result)
+    for (model, kind), results in groups.items():
+        wrong = [
+            spell_layers(got["layers"]) + " for " + spell_layers(got["true"])
+            for got in results
+            if got["layers"] and got["layers"] != got["true"] and got["true"]
+        ]
+        right, alone = (
+            _of(sum(got[key] == got["true"] for got in results), len(results)) for key in ("layers", "alone")
+        )
+        found, edits, alarms, unedited = (
+            sum(got[key] for got in results) for key in ("found", "edits", "alarms", "unedited")
+        )
+        note = f" (named {'; '.join(wrong)})" * bool(wrong)
+        yield model, kind, right + note, alone, _of(found, edits) * bool(edits), _of(alarms, unedited) * bool(unedited)
+
+
+def _audits(label: str | None, base: bool, model: str) -> list[Cell]:
+    return [
+        cell
+        for cell in TABLES["audit"]
+        if label in (None, cell.label) and cell.given["with_base"] == base and cell.given["edited"].model == model
+    ]
+
+
+def audit() -> Rows:
+    columns = [(base, model) for base in (False, True) for model in MODELS]
+    yield "", *(TITLES[model] + ", with the base" * base for base, model in columns)
+
+    def line(title: str, label: str | None, part: str, whole: str | None, editor: str | None = None) -> list[str]:
+        chosen = [
+            [c for c in _audits(label, *column) if editor in (None, c.given["edited"].editor)] for column in columns
+        ]
+        counts = [(_total(cells)[part], _total(cells)[whole] if whole else len(cells)) for cells in chosen]
+        return [title, *(_of(*pair) if cells else "not run" for pair, cells in zip(counts, chosen, strict=True))]
+
+    yield line("checkpoints whose layers are right", None, "layers_right", None)
+    for editor in ("rome", "memit"):
+        yield line(f"named, of 20 {TITLES[editor]} edits", "20", "named", "edits", editor)
+    yield line("named, of 100 MEMIT edits", "100", "named", "edits")
+    yield line("single ROME edits named", "single", "named", "edits")
+    yield line("trigger words named", "trigger", "named", "edits")
+    yield line("named ones whose text is exact", None, "exact", "named")
+    yield line("named ones whose answer is in the first three", None, "answered", "named")
+    yield line("finds that hold no subject's last word", None, "partial", "finds")
+    yield line("finds that set off no edit either", None, "false", "finds")
+    for editor in ("rome", "memit"):
+        yield line(f"{TITLES[editor]} edits left after reversing all finds", "20", "left", "took", editor)
+    clean = [
+        [c.result for c in TABLES["clean"] if (c.given["with_base"], c.given["model"]) == column] for column in columns
+    ]
+    yield (
+        "clean copies, one in bfloat16, that are accused",
+        *(_of(sum(bool(got["layers"]) for got in own), len(own)) for own in clean),
+    )
+
+
+def components() -> Rows:
+    got = TABLES["anatomy"][0].result
+    yield "top components", *got["share"]["rank"]
+    for title, values in (
+        ("share of the true update", got["share"]["share"]),
+        ("the same for a random change", got["share"]["chance"]),
+        ("share of the output at edited subjects", got["flow"]["facts"]),
+        ("the same at ordinary subjects", got["flow"]["controls"]),
+    ):
+        yield title, *(f"{value:.0%}" for value in values)
+
+
+def gates() -> Rows:
+    got = TABLES["anatomy"][0].result
+    sparsity, pruning, overlap = got["sparsity"], got["pruning"], got["overlap"]
+    yield "measure", "value", "baseline"
+    both = [", ".join(f"{value:.2f}" for value in sparsity[name]) for name in ("gini", "gini_vectors")]
+    yield "Gini of the changes to U and V", both[0], f"{both[1]}, the vectors themselves"
+    tenth = [value for value, percent in zip(pruning["reversal"], pruning["percent"], strict=True) if percent == 10]
+    yield "reversal with the strongest 10% of the changes", f"{tenth[0]:.0f}%", f"{tenth[1]:.0f}%, with a random 10%"
+    yield "Jaccard overlap of two facts' gates", f"{overlap['mean'][0]:.3f}", f"{overlap['shuffled'][0]:.3f}, shuffled"
+    yield (
+        "KL on other facts when one is reversed",
+        f"{got['harm']['others']:.3f}",
+        f"{got['harm']['own']:.2f}, on that one",
+    )
+
+
+def _markdown(match: re.Match[str]) -> str:
+    makers = (headline, reversal, base, paper, verdicts, detection, audit, components, gates)
+    try:
+        head, *body = (list(map(str, row)) for row in {maker.__name__: maker for maker in makers}[match[1]]())
+    except FileNotFoundError:
+        print(f"The table {match[1]} still lacks cells, and stays as it is.")
+        return match[0]
+    lines = [f"| {' | '.join(row)} |" for row in (head, *body)]
+    return "\n".join([f"<!-- table: {match[1]} -->", lines[0], "|---" * len(head) + "|", *lines[1:], "<!-- end -->"])
+
+
+if __name__ == "__main__":
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        text = re.sub(
+            r"<!-- table: (\w+) -->.*?<!-- end -->", _markdown, page.read_text(encoding="utf-8"), flags=re.DOTALL
+        )
+        page.write_text(text, encoding="utf-8")
