@@ -164,7 +164,7 @@ def gates() -> Rows:
     both = [", ".join(f"{value:.2f}" for value in sparsity[name]) for name in ("gini", "gini_vectors")]
     yield "Gini of the changes to U and V", both[0], f"{both[1]}, the vectors themselves"
     tenth = [value for value, percent in zip(pruning["reversal"], pruning["percent"], strict=True) if percent == 10]
-    yield "reversal with the strongest 10% of the changes", f"{tenth[0]:.0f}%", f"{tenth[1]:.0f}%, with a random 10%"
+    yield "reversal with the strongest 10% of the changes", f"{tenth[0]:.0%}", f"{tenth[1]:.0%}, with a random 10%"
     yield "Jaccard overlap of two facts' gates", f"{overlap['mean'][0]:.3f}", f"{overlap['shuffled'][0]:.3f}, shuffled"
     yield (
         "KL on other facts when one is reversed",

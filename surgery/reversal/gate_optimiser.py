@@ -18,8 +18,8 @@ from surgery.model.adapter import Adapter
 from surgery.model.packing import split
 from surgery.model.tokens import Prompt, Row
 from surgery.reversal.local_fit import LocalFit
+from surgery.reversal.losses import interference_loss, reference_loss, total_loss
 from surgery.reversal.settings import ReverseSettings
-from surgery.scoring.metrics import kl_divergence
 from surgery.weights.tensor_files import Store
 
 _SAVE_SECONDS = 15
@@ -67,9 +67,6 @@ class Losses:
         output = dominant(keys)
         change = output - before(keys)
 
-        errors = change.square().sum(1)
-        if self.settings.relative:
-            errors = errors / output.square().sum(1).clamp(min=1e-12)
         shares = (1 / (lengths - 1).clamp(min=1)).repeat_interleave(lengths).index_fill(0, subjects, 0)
 
         noise = noise.to(keys) * self.alpha
@@ -79,7 +76,8 @@ class Losses:
             pushed = pushed + (noise.to(weight) @ weight.T).float() - before(noise)
         added = change.index_add(0, subjects, pushed) if self.everywhere else change[subjects] + pushed
         logits = self.tail(chosen, added)
-        return kl_divergence(self.reference[list(chosen)].to(logits), logits).sum().to(keys), errors @ shares
+        interference = interference_loss(change, shares, output if self.settings.relative else None)
+        return reference_loss(self.reference[list(chosen)], logits).to(keys), interference
 
     def backward(self, batch: Sequence[int], generator: torch.Generator) -> Float[Tensor, " 2"]:
         """Add the gradient of the batch's mean loss, in parts that bound the memory, and return both sums."""
@@ -87,7 +85,7 @@ class Losses:
         live = [len(self.rows[at].ids) - self.rows[at].marks[0] for at in batch]
         for run in split(live, 2 * self.adapter.budget):
             ref, interference = self(batch[run.start : run.stop], noise[run.start : run.stop])
-            loss = (self.settings.lambda_ref * ref + self.settings.lambda_int * interference) / len(batch)
+            loss = total_loss(self.settings, ref, interference) / len(batch)
             loss.backward(inputs=list(self.module.parameters()))
             total += torch.stack([ref, interference]).detach().cpu()
         return total
@@ -117,7 +115,7 @@ class GateOptimiser:
                 self.anchor.backward(settings.lambda_ref * _ANCHOR)
             self.adam.step()
         ref, interference = (total / count).tolist()
-        loss = settings.lambda_ref * ref + settings.lambda_int * interference
+        loss = total_loss(settings, ref, interference)
         if not math.isfinite(loss) or not all(part.isfinite().all() for part in self.logits):
             raise SurgeryError(
                 f"The loss is not finite (NaN) in epoch {number + 1} of layer {self.layer}. The model is unchanged. "

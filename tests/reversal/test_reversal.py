@@ -149,7 +149,7 @@ def test_after_an_exception_all_is_as_before(load, checkpoint, monkeypatch, fast
             raise fault
         return kl_divergence(*arguments) * (torch.nan if len(calls) > 2 else 1)
 
-    monkeypatch.setattr(optimiser, "kl_divergence", failing)
+    monkeypatch.setattr("surgery.reversal.losses.kl_divergence", failing)
     with pytest.raises(SurgeryError, match="NaN") if fault == "nan" else pytest.raises(fault):
         surgery.reverse(model, FACTS[0], [1, 2], fast=fast, **REVERSE)
     assert state(model) == before
