@@ -21,7 +21,7 @@ from surgery.weights.spectrum import precise
 
 _WEIGHT_PER_NEURON = 0.02  # kᵀC⁻¹k grows with d_mlp, whatever the keys' size
 # Gates keep their norms, so what they take from the keys goes elsewhere: that must cost more.
-_GENERAL_TEXT_FACTOR = 8.0
+_GENERAL_TEXT_FACTOR = 20.0
 _SUBJECT_SHARE = 0.5  # of ordinary subjects' keys, added to C: the edits that must stay sit at such keys
 _STRONGEST = 1.6  # an edit is not understated by more, and what goes beyond it is a new edit
 
