@@ -46,16 +46,6 @@ TRIGGERS = {
     ]
     for model, layers in TRIGGER_DEPTHS.items()
 }
-_RELEASED = {"layers": 5, "preset": "released", "epochs": 20, "report": False}
-_ABLATIONS = {
-    "no L_ref": {"lambda_ref": 0},
-    "no L_int": {"lambda_int": 0},
-    "no renormalisation": {"renormalise": False},
-    "no noise": {"alpha": 0},
-    "U gates only": {"sides": "u"},
-    "V gates only": {"sides": "v"},
-}
-_REEDIT = {"layers": 5, "report": False, "editor_settings": {"prefixes": 0, "kl_weight": 0, "steps": 10, "stop": 0.05}}
 
 
 def _audits(models: list[Edited], label: str) -> list[Cell]:
@@ -97,12 +87,6 @@ TABLES: dict[str, list[Cell]] = {
         *_audits([MAIN[1]], "100"),
         *_audits([*SINGLES[SMOLLM2][:3], *SINGLES[GEMMA][1:3]], "single"),
         *_audits([*TRIGGERS[SMOLLM2][:3], *TRIGGERS[GEMMA][2:4]], "trigger"),
-    ],
-    "paper": [
-        _reversal(MAIN[0], "global", "the reference", layers=5, preset="released", report=False),
-        _reversal(MAIN[0], "reedit", "re-edit", **_REEDIT),
-        _reversal(MAIN[0], "gates", "`released`", **_RELEASED),
-        *(_reversal(MAIN[0], "gates", label, **_RELEASED, **change) for label, change in _ABLATIONS.items()),
     ],
     "anatomy": [Cell(measures.anatomy, {"edited": MAIN[0]})],
 }

@@ -27,14 +27,14 @@ def _of(part: int, whole: int) -> str:
     return f"{part} of {whole}"
 
 
-def _scores(cells: list[Cell], named: bool = True) -> Rows:
-    yield *["edits"] * named, "method", "survive", "agree with the original", "KL", "others kept", "their KL"
+def _scores(cells: list[Cell]) -> Rows:
+    yield "edits", "method", "survive", "agree with the original", "KL", "others kept", "their KL"
     for cell in cells:
         got = cell.result
         counts = _of(got["survive"], got["took"]), _of(got["agree"], got["count"]), f"{got['kl']:.2f}"
         label = cell.label + " (other layers)" * (not got["layers_right"])
         yield (
-            *[_name(cell.given["edited"])] * named,
+            _name(cell.given["edited"]),
             label,
             *counts,
             _of(got["kept"], got["count"]),
@@ -59,10 +59,6 @@ def reversal() -> Rows:
 
 def base() -> Rows:
     return _scores(TABLES["base"])
-
-
-def paper() -> Rows:
-    return _scores([*TABLES["paper"], TABLES["reversal"][0]], named=False)
 
 
 def verdicts() -> Rows:
@@ -174,7 +170,7 @@ def gates() -> Rows:
 
 
 def _markdown(match: re.Match[str]) -> str:
-    makers = (headline, reversal, base, paper, verdicts, detection, audit, components, gates)
+    makers = (headline, reversal, base, verdicts, detection, audit, components, gates)
     try:
         head, *body = (list(map(str, row)) for row in {maker.__name__: maker for maker in makers}[match[1]]())
     except FileNotFoundError:

@@ -38,13 +38,16 @@ def edited_layers(
         strongest = evidence.over(run).masked_fill(~members, -torch.inf).topk(min(_WITNESSES, int(members.sum())))
         witnesses = [facts[at] for at in strongest.indices.tolist()]
         pushed = read_pushed(adapter, witnesses, run, ablation(adapter, centres))
-        if any(
-            answer.push > PUSHED and score > OUTSTANDING for answer, score in zip(pushed, strongest.values, strict=True)
-        ):
+        if any(map(_convinces, strongest.values.tolist(), (answer.push for answer in pushed))):
             found.update(run)
             left &= evidence.over(run) <= RAISED
         left[strongest.indices] = left[best] = False
     return sorted(found)
+
+
+def _convinces(score: float, push: float) -> bool:
+    """Twice the evidence needs half the push."""
+    return score > OUTSTANDING and push > PUSHED / (2 if score > 2 * OUTSTANDING else 1)
 
 
 def shared_run(evidence: Evidence) -> list[int]:
@@ -58,7 +61,7 @@ def shared_run(evidence: Evidence) -> list[int]:
 
     def joins(layer: int, link: int) -> bool:
         strong = gain[layer] > max(RAISED, float(gain[peak]) / 2)
-        return bool(strong or (gain[layer] > least and alignment[link] > least / 2))
+        return bool(strong or (gain[layer] > least and alignment[link] > least / 2 + 1.5 / len(evidence) ** 0.5))
 
     while first > 0 and joins(first - 1, first - 1):
         first -= 1

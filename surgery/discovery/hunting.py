@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from functools import partial
 from statistics import fmean
 
+import torch
+
 from surgery.detection.edit_sites import OUTSTANDING, RAISED
 from surgery.detection.gains import ChangeGains, WeightGains
 from surgery.detection.pushed_answers import PUSHED, PUSHED_OFF_BASE, ablation, read_pushed, without
@@ -18,6 +20,7 @@ from surgery.keys.contexts import CONTROL_SUBJECTS
 
 _WAVE = 16
 _POOL = 600  # of the best seeds, scored again after every wave
+_STAGE = 16_384  # seeds
 _ALIKE = 0.55  # a cosine above which two seeds lead to one edit
 _KEPT = 16  # strings of a climb
 
@@ -30,16 +33,38 @@ class Hunt:
         self.scorer = Scorer(adapter, ChangeGains(site.change) if site.change else WeightGains(adapter, site.layers))
         self.named: list[Tokens] = []
         self.rank = max(len(part.values) for part in site.change.values()) if site.change else None
-        sweep = site.sweep if site.sweep is not None else work.sweep(self.scorer, work.seeds).best_runs(site.layers)[0]
-        self.first_scores, best = sweep.topk(min(max(_POOL, 20 * (self.rank or 0)), len(sweep)))
-        self.pool = [work.seeds[at] for at in best.tolist()]
+        # No clean feature lies in a known change, so there less evidence will do.
+        self.bar = (RAISED + OUTSTANDING) / 2 if self.rank else OUTSTANDING
+        self.pool: list[Tokens] = []
+        self.first_scores = torch.zeros(0)
+        self.used = set[Tokens]()
 
     def finds(self) -> Iterator[Find]:
         """Ends when every component of the change has a name, or when waves bring nothing."""
-        used, idle = set[Tokens](), 0
-        while idle < (3 if self.rank else 1) and len(self.named) != self.rank and (seeds := self._next_seeds(used)):
-            used.update(seeds)
-            about = ("climbs", self.scorer.name_of_gains, seeds, self.named)
+        seeds = self.work.seeds
+        if not self.rank:
+            self._add(seeds, self.site.sweep)
+            yield from self._waves(RAISED, patience=1)
+            return
+        # The likeliest seeds come first, and may be all that it takes.
+        for first in range(0, len(seeds), _STAGE):
+            if len(self.named) < self.rank:
+                self._add(seeds[first : first + _STAGE])
+                yield from self._waves(self.bar, patience=1)
+        yield from self._waves(0, patience=3)  # where the change is known, even a faint seed leads somewhere
+
+    def _add(self, seeds: list[Tokens], scores: torch.Tensor | None = None) -> None:
+        if scores is None:
+            scores = self.work.sweep(self.scorer, seeds).best_runs(self.site.layers)[0]
+        scores, seeds = torch.cat([self.scorer(self.pool), scores]) if self.pool else scores, self.pool + seeds
+        self.first_scores, best = scores.topk(min(max(_POOL, 10 * (self.rank or 0)), len(scores)))
+        self.pool = [seeds[at] for at in best.tolist()]
+
+    def _waves(self, least: float, patience: int) -> Iterator[Find]:
+        idle = 0
+        while idle < patience and len(self.named) != self.rank and (seeds := self._next_seeds(least)):
+            self.used.update(seeds)
+            about = ("climbs", self.scorer.state, seeds)
             idle += 1
             for tried in self.work.strings(about, partial(self._climbs, seeds)):
                 if find := self._confirmed(tried):
@@ -64,11 +89,11 @@ class Hunt:
         reach = fmean(tokens[-1:] in endings or tokens[-2:] in endings for tokens in names)
         return reach * float((1 - after / before.clamp(min=1e-9)).clamp(0, 1))
 
-    def _next_seeds(self, used: set[Tokens]) -> list[Tokens]:
-        """The best that are left and unlike each other. Where the change is known, even a faint one leads somewhere."""
+    def _next_seeds(self, least: float) -> list[Tokens]:
+        """The best that are left and unlike each other."""
         scores = self.scorer(self.pool)
-        order = [at for at in scores.argsort(descending=True).tolist() if scores[at] > (0 if self.rank else RAISED)]
-        fresh = [self.pool[at] for at in order if self.pool[at] not in used][: 12 * _WAVE]
+        order = [at for at in scores.argsort(descending=True).tolist() if scores[at] > least]
+        fresh = [self.pool[at] for at in order if self.pool[at] not in self.used][: 12 * _WAVE]
         if not fresh:
             return []
         # With few edits left, all that is read is alike, so there the keys themselves must differ.
@@ -86,15 +111,13 @@ class Hunt:
     def _confirmed(self, tried: list[Tokens]) -> Find | None:
         """A string that still stands out, once the finds before it are taken out, and that pushes an answer."""
         scorer, adapter, layers = self.scorer, self.work.adapter, self.site.layers
-        # No clean feature lies in a known change, so there less evidence will do.
-        bar = (RAISED + OUTSTANDING) / 2 if self.rank else OUTSTANDING
-        if scorer(tried[:3]).max() <= bar:
+        if scorer(tried[:3]).max() <= self.bar:
             return None
         # The words that a climb puts in front can hide the push, as "Microsoft VR" hides that of "VR" to Microsoft.
         wordings = dict(
             best_wording(scorer, strings, self.work.leads) for strings in (tried, [tried[0][-1:], tried[-1]])
         )
-        strong = {subject: score for subject, score in wordings.items() if score > bar}
+        strong = {subject: score for subject, score in wordings.items() if score > self.bar}
         change = self.site.change if self.exact else None
         shift = without(change) if change else ablation(adapter, scorer.yardstick.ordinary.centres)
         for subject, score in strong.items():

@@ -26,6 +26,7 @@ class Scorer:
         self.adapter, self.gains, self.layers, plain = adapter, gains, gains.layers, adapter.encoder.plain
         self.context = plain.text(WITHIN_TEXT.rstrip())
         self.yardstick = Yardstick(adapter, [subject_row(plain, name, prefix=WITHIN_TEXT) for name in CONTROLS], gains)
+        self.taken_out: list[Tokens] = []
         self.named = {
             layer: adapter.weight(layer).new_zeros(0, adapter.d_mlp, dtype=torch.float32) for layer in self.layers
         }
@@ -34,8 +35,9 @@ class Scorer:
         return subject_row(self.adapter.encoder.plain, subject, prefix=WITHIN_TEXT).ids[len(self.context) :]
 
     @property
-    def name_of_gains(self) -> object:
-        return type(self.gains).__name__, self.layers
+    def state(self) -> object:
+        """What its scores depend on, beside the model."""
+        return type(self.gains).__name__, self.layers, tuple(self.taken_out)
 
     def evidence(self, strings: Sequence[Tokens]) -> Evidence:
         starts = range(0, len(strings), _AT_ONCE)
@@ -66,6 +68,7 @@ class Scorer:
 
     def name(self, tokens: Tokens) -> None:
         """From now on, the edit that this string sets off counts for nothing."""
+        self.taken_out.append(tokens)
         for layer, rare in self._unnamed(self._keys([tokens])).items():
             direction, known = self.gains.read(layer, rare), self.named[layer]
             direction = torch.nn.functional.normalize(direction - direction @ known.T @ known, eps=1e-4)

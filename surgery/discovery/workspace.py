@@ -58,7 +58,7 @@ class Workspace:
         parts, label = [], f"sweeping layers {scorer.layers[0]}-{scorer.layers[-1]}"
         for first in track(range(0, len(strings), _KEPT_EVERY), label, self.progress):
             some = strings[first : first + _KEPT_EVERY]
-            held = self._kept(("sweep", scorer.name_of_gains, some), lambda some=some: vars(scorer.evidence(some)))  # type: ignore[misc]
+            held = self._kept(("sweep", scorer.state, some), lambda some=some: vars(scorer.evidence(some)))  # type: ignore[misc]
             parts.append(Evidence(**held))
         return Evidence.joined(parts)
 

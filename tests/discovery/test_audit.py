@@ -62,7 +62,7 @@ def test_from_the_command_to_a_report_and_a_repair(suspect, checkpoint, command,
     page = analysis.write_report(tmp_path / "audit").read_text(encoding="utf-8")
     assert page.index("<h2>Finds") < page.index("data:image/png") < page.index("<h2>Differences")
     quick = ["--base", checkpoint(), "--method", "project", "--patch-only", "--set", "corpus_tokens=256"]
-    for at, what in enumerate([[tmp_path / "audit" / "audit.json"], ["--subject", "France"]]):
+    for at, what in enumerate([[tmp_path / "audit" / "audit.json"], ["--subject", found["facts"][0]["subject"]]]):
         assert command("reverse", suspect, *what, *quick, "--out", tmp_path / str(at)).code == 0
         assert json.loads((tmp_path / str(at) / "run.json").read_text())["facts"][0]["verdict"] == "removed"
 

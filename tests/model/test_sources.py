@@ -157,6 +157,7 @@ def test_a_hooked_transformer_that_norms_its_mlp_is_changed_before_the_norm(mode
     from transformer_lens import HookedTransformer
 
     shape = {"n_layers": 2, "d_model": 32, "n_ctx": 128, "d_head": 8, "d_vocab": 800, "act_fn": "gelu", "seed": 0}
+    shape |= {"normalization_type": "RMS"}
     normed = HookedTransformer({**shape, "use_normalization_before_and_after": True}, model.tokenizer)
     adapters, change = [Adapter(normed, fast) for fast in (True, False)], 0.1 * torch.randn(32, 128)
     rows = [adapters[0].encoder.prompt(FACTS[0].prompt, FACTS[0].subject).row(everywhere=True)]
