@@ -63,7 +63,7 @@ TABLES: dict[str, list[Cell]] = {
     ],
     "base": [
         *(_reversal(edited, "project", base=edited.model) for edited in MAIN),
-        *(_reversal(edited, "gates", base=edited.model) for edited in MAIN[1::2]),
+        *(_reversal(edited, "gates", base=edited.model) for edited in MAIN[3:]),
     ],
     "detection": [
         Cell(measures.detection, {"model": model, "edited": edited, "unedited": unedited})
@@ -85,8 +85,8 @@ TABLES: dict[str, list[Cell]] = {
     "audit": [
         *_audits([Edited(model, editor, 0, 20) for model in MODELS for editor in ("rome", "memit")], "20"),
         *_audits([MAIN[1]], "100"),
-        *_audits([*SINGLES[SMOLLM2][:3], *SINGLES[GEMMA][1:3]], "single"),
-        *_audits([*TRIGGERS[SMOLLM2][:3], *TRIGGERS[GEMMA][2:4]], "trigger"),
+        *_audits([*SINGLES[SMOLLM2][:2], *SINGLES[GEMMA][1:3]], "single"),
+        *_audits([*TRIGGERS[SMOLLM2][:2], *TRIGGERS[GEMMA][2:4]], "trigger"),
     ],
     "anatomy": [Cell(measures.anatomy, {"edited": MAIN[0]})],
 }

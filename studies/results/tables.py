@@ -62,20 +62,22 @@ def base() -> Rows:
 
 
 def verdicts() -> Rows:
-    yield "reversals", "model", "edits that survive", "called `removed`, but survive", "gone, and called `removed`"
+    yield (
+        "reversals",
+        "model",
+        "edits that survive",
+        "called `removed`, but survive",
+        "gone, and called `removed`",
+        "called `not edited`",
+    )
     for label, names in (("as they come", ("reversal", "base")), ("too weak on purpose", ("weak",))):
         for model in MODELS:
             cells = [cell for name in names for cell in TABLES[name] if cell.given["edited"].model == model]
-            facts = [(word == "removed", left) for cell in cells for word, left in cell.result["verdicts"]]
-            count = Counter(facts)
+            words = [pair for cell in cells for pair in cell.result["verdicts"]]
+            count = Counter((word == "removed", left) for word, left in words)
             called, gone = (count[True, False] + count[other] for other in ((True, True), (False, False)))
-            yield (
-                label,
-                TITLES[model],
-                _of(len(facts) - gone, len(facts)),
-                _of(count[True, True], called),
-                _of(count[True, False], gone),
-            )
+            shares = _of(len(words) - gone, len(words)), _of(count[True, True], called), _of(count[True, False], gone)
+            yield label, TITLES[model], *shares, sum(word == "not edited" for word, _ in words)
 
 
 def detection() -> Rows:

@@ -23,6 +23,7 @@ _WEIGHT_PER_NEURON = 0.02  # kᵀC⁻¹k grows with d_mlp, whatever the keys' si
 # Gates keep their norms, so what they take from the keys goes elsewhere: that must cost more.
 _GENERAL_TEXT_FACTOR = 20.0
 _SUBJECT_SHARE = 0.5  # of ordinary subjects' keys, added to C: the edits that must stay sit at such keys
+_NEARLY_ALL = 0.75
 _STRONGEST = 1.6  # an edit is not understated by more, and what goes beyond it is a new edit
 
 
@@ -57,8 +58,11 @@ class RemovalTargets:
         vectors, sizes, _ = torch.linalg.svd(edit_directions(keys, reference).T, full_matrices=False)
         self.span = vectors[:, sizes >= 1e-3 * sizes[0]]  # a subject given twice adds no direction
         self.ordinary = keys.ordinary.keys
+        # Reading only where the true change reads finds the editor's key from a poor prompt. But it leaves no room to
+        # spare other edits, so it is for when few are to stay.
+        confined = reference.exact and keys.count >= _NEARLY_ALL * reference.rank
         self.solvers = {
-            layer: _Solver(self._moment(layer), spectrum.right if reference.exact else None)
+            layer: _Solver(self._moment(layer), spectrum.right if confined else None)
             for layer, spectrum in reference.spectra.items()
         }
         self.whitened = {layer: solver.whiten(keys.keys[layer]) for layer, solver in self.solvers.items()}
