@@ -22,11 +22,17 @@ def looks_edited(score: float, push: float, with_base: bool) -> bool:
 
 
 def edited_layers(
-    adapter: Adapter, centres: Mapping[int, Tensor], facts: Sequence[Fact], evidence: Evidence, tried: int = 0
+    adapter: Adapter,
+    centres: Mapping[int, Tensor],
+    facts: Sequence[Fact],
+    evidence: Evidence,
+    tried: int = 0,
+    unscaled: Evidence | None = None,
 ) -> list[int]:
     """Take the strongest subject that is left, gather those that share its layers, and try their behaviour.
 
-    `tried` counts the strings that the facts were picked from.
+    `tried` counts the strings that the facts were picked from. If the evidence was scaled down to theirs, how far
+    an edit spreads is still read from the `unscaled`.
     """
     scores, runs = evidence.best_runs()
     left, found = torch.ones(len(facts), dtype=torch.bool), set[int]()
@@ -34,7 +40,7 @@ def edited_layers(
     while left.any() and scores[best := int(scores.masked_fill(~left, -torch.inf).argmax())] > bar:
         members = left & (evidence.over(runs[best]) > max(RAISED, float(scores[best]) / 4))
         members[best] = True
-        run = shared_run(evidence[members])
+        run = shared_run((unscaled or evidence)[members])
         strongest = evidence.over(run).masked_fill(~members, -torch.inf).topk(min(_WITNESSES, int(members.sum())))
         witnesses = [facts[at] for at in strongest.indices.tolist()]
         pushed = read_pushed(adapter, witnesses, run, ablation(adapter, centres))

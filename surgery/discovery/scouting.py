@@ -62,4 +62,4 @@ def _confirmed(work: Workspace, strings: list[Tokens], highest: int) -> tuple[li
     texts = {at: text for at in best if (text := adapter.encoder.decode(strings[at]).strip())}
     facts = [Fact(text, text) for text in texts.values()]
     centres = scorer.yardstick.ordinary.centres
-    return edited_layers(adapter, centres, facts, judged[list(texts)], tried=len(strings)), evidence
+    return edited_layers(adapter, centres, facts, judged[list(texts)], len(strings), evidence[list(texts)]), evidence
