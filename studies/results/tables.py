@@ -108,6 +108,7 @@ def _audits(label: str | None, base: bool, model: str) -> list[Cell]:
         cell
         for cell in TABLES["audit"]
         if label in (None, cell.label) and cell.given["with_base"] == base and cell.given["edited"].model == model
+        if cell.file.exists()  # the slowest table, which is worth showing in part
     ]
 
 
