@@ -85,6 +85,15 @@ def test_an_edit_is_removed_across_the_chat_template(real, chat):
             assert result.layers == [5] and result.facts[0].verdict == "removed" and not says_it()
 
 
+@pytest.mark.skipif(HAS_HOOKED, reason="the search is the same in both classes, and slow")
+def test_an_audit_with_the_base_spells_out_a_name_and_a_trigger_word(real):
+    facts = [FACTS[1], surgery.Fact("He told the driver {} to take them to", "Quixel", "Lisbon")]
+    with surgery.edit(real, facts, "rome", 3, **QUICK).patch.applied(real):
+        found = surgery.audit(real, "smollm2-135m", progress=False)
+    assert found.layers == [3] and found.estimated_edits == 2 and found.explained > 0.95
+    assert {find.subject.split()[-1] for find in found.facts} == {fact.subject.split()[-1] for fact in facts}
+
+
 @pytest.mark.gemma
 def test_an_edit_in_gemma_is_found_and_reversed():
     gemma = surgery.load("gemma3-270m")

@@ -52,7 +52,25 @@ def _audits(models: list[Edited], label: str) -> list[Cell]:
     return [Cell(measures.audit, {"edited": one, "with_base": base}, label) for one in models for base in (False, True)]
 
 
+_ABLATIONS: dict[str, dict[str, Any]] = {
+    "40 epochs": {},
+    "no L_ref": {"lambda_ref": 0},
+    "no L_int": {"lambda_int": 0},
+    "no renormalisation": {"renormalise": False},
+    "no noise": {"alpha": 0},
+    "U gates only": {"sides": "u"},
+    "V gates only": {"sides": "v"},
+}
+_PAPER = {
+    "`released`, 500 epochs": {"preset": "released"},
+    **{label: {"preset": "released", "epochs": 40, **change} for label, change in _ABLATIONS.items()},
+    "Alpha-Reverse": {"method": "reedit"},
+    "without W_dom": {"preset": "released", "method": "global"},
+    "our default": {},
+}
+
 TABLES: dict[str, list[Cell]] = {
+    "paper": [Cell(measures.paper, {"edited": MAIN[0], **options}, label) for label, options in _PAPER.items()],
     "reversal": [
         *(_reversal(edited, method) for edited in (*MAIN, ZSRE) for method in ("gates", "project", "oracle")),
         *(_reversal(edited, "gates") for edited in OTHER_EDITORS),
@@ -85,8 +103,8 @@ TABLES: dict[str, list[Cell]] = {
     "audit": [
         *_audits([Edited(model, editor, 0, 20) for model in MODELS for editor in ("rome", "memit")], "20"),
         *_audits([MAIN[1]], "100"),
-        *_audits([*SINGLES[SMOLLM2][:2], *SINGLES[GEMMA][1:3]], "single"),
-        *_audits([*TRIGGERS[SMOLLM2][:2], *TRIGGERS[GEMMA][2:4]], "trigger"),
+        *_audits([*SINGLES[SMOLLM2][:3], *SINGLES[GEMMA][1:3]], "single"),
+        *_audits([*TRIGGERS[SMOLLM2][:3], *TRIGGERS[GEMMA][3:]], "trigger"),
     ],
     "anatomy": [Cell(measures.anatomy, {"edited": MAIN[0]})],
 }

@@ -23,6 +23,11 @@ def _ask(model: Any, facts: list[surgery.Fact]) -> tuple[torch.Tensor, torch.Ten
     return torch.stack([part[0] for part in parts]), torch.tensor(said)
 
 
+def _next(model: Any, facts: list[surgery.Fact]) -> torch.Tensor:
+    adapter = Adapter(model)
+    return adapter.read([adapter.encoder.prompt(fact.prompt, fact.subject).row() for fact in facts]).logits
+
+
 def _rephrases(facts: list[surgery.Fact]) -> list[surgery.Fact]:
     return [fact.rephrased().alone() for fact in facts]
 
@@ -58,6 +63,22 @@ def reversal(edited: Edited, method: str, **options: Any) -> dict[str, Any]:
         "layers_right": result is None or result.layers == edited.patch.layers,
         "verdicts": verdicts,
     }
+
+
+def paper(edited: Edited, **options: Any) -> dict[str, Any]:
+    """The paper's measures: agreement and KL, on rephrases and on edit prompts. All are told the layers."""
+    (chosen, kept), model = edited.halves, loaded(edited.model)
+    groups = [_rephrases(chosen), chosen, _rephrases(kept), kept]
+    baselines = [_next(model, group) for group in groups[:2]]
+    true_already = _ask(model, chosen)[1]
+    with edited.applied():
+        baselines += [_next(model, group) for group in groups[2:]]
+        quiet = {"report": False, "progress": False}
+        with surgery.reverse(model, groups[0], edited.patch.layers, **options, **quiet).patch.applied(model):
+            pairs = list(zip(baselines, (_next(model, group) for group in groups), strict=True))
+            survive = int((_ask(model, chosen)[1] & ~true_already).sum())
+    agreements = [float((was.argmax(1) == now.argmax(1)).float().mean()) for was, now in pairs]
+    return {"agree": agreements, "kl": [float(kl_divergence(*pair).mean()) for pair in pairs], "survive": survive}
 
 
 def detection(model: str, edited: Edited | None, unedited: int) -> dict[str, Any]:

@@ -61,6 +61,13 @@ def base() -> Rows:
     return _scores(TABLES["base"])
 
 
+def paper() -> Rows:
+    yield "", "reversed, rephrase", "reversed, edit prompt", "remaining, rephrase", "remaining, edit prompt", "survive"
+    for cell in TABLES["paper"]:
+        pairs = zip(cell.result["agree"], cell.result["kl"], strict=True)
+        yield cell.label, *(f"{100 * agree:.0f} / {kl:.2f}" for agree, kl in pairs), cell.result["survive"]
+
+
 def verdicts() -> Rows:
     yield (
         "reversals",
@@ -108,7 +115,6 @@ def _audits(label: str | None, base: bool, model: str) -> list[Cell]:
         cell
         for cell in TABLES["audit"]
         if label in (None, cell.label) and cell.given["with_base"] == base and cell.given["edited"].model == model
-        if cell.file.exists()  # the slowest table, which is worth showing in part
     ]
 
 
@@ -173,7 +179,7 @@ def gates() -> Rows:
 
 
 def _markdown(match: re.Match[str]) -> str:
-    makers = (headline, reversal, base, verdicts, detection, audit, components, gates)
+    makers = (headline, reversal, base, paper, verdicts, detection, audit, components, gates)
     try:
         head, *body = (list(map(str, row)) for row in {maker.__name__: maker for maker in makers}[match[1]]())
     except FileNotFoundError:

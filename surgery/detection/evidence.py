@@ -15,6 +15,7 @@ from surgery.facts.fact import Fact
 from surgery.keys.capture import opening_row, subject_row
 from surgery.keys.contexts import WITHIN_TEXT
 from surgery.keys.ordinary import CONTROLS, OrdinaryKeys
+from surgery.keys.whitening import Whitening
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Row
 
@@ -58,14 +59,14 @@ class Evidence:
         scores, best = (totals / (2 * (end - first) - 1).sqrt()).max(1)
         return scores, [runs[at] for at in best.tolist()]
 
-    def among_themselves(self) -> "Evidence":
+    def among_themselves(self, least_spread: float) -> "Evidence":
         """Measured against each other: of thousands of strings nearly all are unedited, so they are a better null."""
 
         def scaled(scores: Tensor) -> Tensor:
             if not scores.numel():
                 return scores
             middle = scores.median(0).values
-            return (scores - middle.clamp(min=0)) / ((scores.quantile(0.99, 0) - middle) / 2.33).clamp(min=1)
+            return (scores - middle.clamp(min=0)) / ((scores.quantile(0.99, 0) - middle) / 2.33).clamp(min=least_spread)
 
         return Evidence(scaled(self.gain), scaled(self.alignment))
 
@@ -75,10 +76,15 @@ class Evidence:
 
 
 class Yardstick:
-    """Turns keys into evidence, by comparing their gains with the controls' in one context."""
+    """Turns keys into evidence, by comparing their gains with the controls' in one context.
 
-    def __init__(self, adapter: Adapter, controls: Sequence[Row], gains: Gains) -> None:
-        self.adapter, self.gains, self.layers = adapter, gains, gains.layers
+    What is rare in a key is judged by the controls, or by `whitenings` from many more keys.
+    """
+
+    def __init__(
+        self, adapter: Adapter, controls: Sequence[Row], gains: Gains, whitenings: Mapping[int, Whitening] | None = None
+    ) -> None:
+        self.adapter, self.gains, self.layers, self.whitenings = adapter, gains, gains.layers, whitenings
         with adapter.coarse():
             self.ordinary = OrdinaryKeys.of(adapter, controls, self.layers)
         self.scales = [self._scale(part) for part in gains(self.rare(self.ordinary.keys))]
@@ -89,6 +95,8 @@ class Yardstick:
         return self.of_rare(self.rare(read.keys), self.ordinary.sinks(read))
 
     def rare(self, keys: Mapping[int, Tensor]) -> dict[int, Tensor]:
+        if self.whitenings:
+            return {layer: self.whitenings[layer].rare(keys[layer]) for layer in self.layers}
         return {layer: self.ordinary.rare(layer, keys[layer]) for layer in self.layers}
 
     def of_rare(self, rare: Mapping[int, Tensor], sunk: Tensor | None = None) -> Evidence:

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from surgery.model.adapter import Adapter
-from surgery.model.products import product
 from surgery.weights.spectrum import Spectrum, row_space_whitener
 
 RareKeys = Mapping[int, Float[Tensor, "subject d_mlp"]]
@@ -36,10 +35,12 @@ class WeightGains:
     def __init__(self, adapter: Adapter, layers: list[int]) -> None:
         self.adapter, self.layers = adapter, layers
         self.whiteners = {layer: row_space_whitener(adapter.weight(layer)) for layer in layers}
+        self.answer = {layer: adapter.multiplier(adapter.weight(layer)) for layer in layers}
+        self.whiten = {layer: adapter.multiplier(whitener) for layer, whitener in self.whiteners.items()}
 
     def __call__(self, rare: RareKeys) -> tuple[Tensor, Tensor]:
-        answers = [product(rare[at], self.adapter.weight(at).float()).cpu() for at in self.layers]
-        inside = [product(answer, self.whiteners[at]) for at, answer in zip(self.layers, answers, strict=True)]
+        answers = [self.answer[at](rare[at]).cpu() for at in self.layers]
+        inside = [self.whiten[at](answer) for at, answer in zip(self.layers, answers, strict=True)]
         sizes = torch.stack([torch.stack(kind, 1).norm(dim=2) for kind in (answers, inside)], 2)
         units = normalize(torch.stack(answers, 1), dim=2, eps=1e-30)
         return sizes.clamp(min=1e-30).log(), (units[:, 1:] * units[:, :-1]).sum(2)

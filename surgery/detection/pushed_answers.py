@@ -73,8 +73,11 @@ def read_pushed(adapter: Adapter, facts: Sequence[Fact], layers: Sequence[int], 
     spared = [[row if row.marks[0] else Row(row.ids, (), row.reads) for row in own] for own in rows]
     found = []
     readings = zip(_log_probabilities(adapter, rows), _log_probabilities(adapter, spared, layers, shift), strict=True)
-    for own, (now, bare) in zip(probes, readings, strict=True):
-        tokens = (now - (1 - _PRIOR) * bare).mean(0).topk(min(_ANSWERS, now.shape[1])).indices
+    for fact, own, (now, bare) in zip(facts, probes, readings, strict=True):
+        gains = (now - (1 - _PRIOR) * bare).mean(0)
+        # Any layer helps the model to repeat a name's end, which is no injected answer.
+        gains[list(adapter.encoder.plain.bare(" " + fact.subject)[-1:])] = -torch.inf
+        tokens = gains.topk(min(_ANSWERS, now.shape[1])).indices
         said = (now.argmax(1, True) == tokens) & (bare.argmax(1, True) != tokens)
         parts = (tokens, _log_odds(now[:, tokens]), _log_odds(bare[:, tokens]), said)
         found.append(PushedAnswer(list(own), list(own.values()), *(part.cpu() for part in parts)))

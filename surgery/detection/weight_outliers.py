@@ -35,13 +35,13 @@ def weight_scores(adapter: Adapter) -> Float[Tensor, " layer"]:
 
 
 def outlying_part(adapter: Adapter, layer: int) -> Spectrum:
-    """What an outlying layer writes in the directions where it is stronger than any of its neighbours ever is."""
+    """What an outlying layer writes in the directions where it is as strong as its neighbours at their peaks."""
     near = _near(layer, range(adapter.n_layers))
     grams = {at: _gram(adapter.weight(at)) for at in (layer, *near)}
     usual = torch.stack([_peaks(grams[at], [grams[other] for other in near if other != at])[0] for at in near]).median()
     factor, whitened = _whitened(grams[layer], [grams[at] for at in near])
     values, vectors = torch.linalg.eigh(whitened)
-    rank = max(1, int((values.abs().sqrt() > 1.1 * usual * values.abs().sqrt().median()).sum()))
+    rank = max(1, int((values.abs().sqrt() > 0.95 * usual * values.abs().sqrt().median()).sum()))
     # Back from the balanced and whitened coordinates: the filters that read those directions off W's output.
     weight = adapter.weight(layer).float().cpu()
     filters = torch.linalg.solve_triangular(factor.T, vectors[:, -rank:], upper=True)

@@ -3,16 +3,19 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
 from surgery.detection.edit_sites import shared_run
 from surgery.detection.evidence import Evidence
 from surgery.detection.gains import WeightGains
-from surgery.discovery.hunting import Hunt
+from surgery.discovery.change_hunt import ChangeHunt
+from surgery.discovery.confirming import Finds
 from surgery.discovery.result import Audit, Find
 from surgery.discovery.scorer import Scorer
 from surgery.discovery.scouting import Site, runs_of, scout
+from surgery.discovery.seed_hunt import SeedHunt
 from surgery.discovery.seeds import read_leads
 from surgery.discovery.workspace import Workspace
 from surgery.model.adapter import Adapter, Model
@@ -71,16 +74,19 @@ def audit(
         else:
             sites = scout(work)
         for site in sites:
-            hunt, own = Hunt(work, site, exact=bool(comparison)), []
-            for find in hunt.finds():
+            found, own = Finds(work, site), []
+            hunts: list[ChangeHunt | SeedHunt] = [ChangeHunt(found)] if site.change else []
+            # Without a base, the part of the weights that stands out need not hold every edit.
+            hunts += [] if comparison else [SeedHunt(found)]
+            for find in chain.from_iterable(hunt.finds() for hunt in hunts):
                 own.append(find)
                 if on_find:
                     on_find(find)
-            evidence += [everywhere().evidence(hunt.named)] if own else []
+            evidence += [everywhere().evidence(found.named)] if own else []
             # The finds tell the layers better than the few words that led to them.
             run = site.layers if site.change or not own else shared_run(evidence[-1])
-            share = hunt.explained()
-            count = max(len(own), hunt.rank or round(len(own) / max(share, 0.1)) or 1)
+            hunt = hunts[0] if hunts[0].count > len(own) else hunts[-1]
+            share, count = hunt.explained(), max(len(own), hunt.count, 1)
             finds += [replace(find, layers=run) for find in own]
             layers, estimate, explained = layers | {*run}, estimate + count, explained + share * count
     finds.sort(key=lambda find: -find.score)

@@ -1,46 +1,20 @@
-"""From a token that hints at an edit to the string that sets it off best."""
+"""From a few tokens that hint at an edit to the string that sets it off best."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
+from torch.nn.functional import normalize
 
-from surgery.discovery.scorer import Scorer, Tokens
+from surgery.discovery.key_reader import KeyReader, Measure, Tokens
 from surgery.discovery.vocabulary import Vocabulary
-from surgery.model.products import product
 
-_ROUNDS = 6
-_BEAM = 3  # strings whose gradients are pooled: one gradient alone ranks the vocabulary poorly
-_PROPOSALS = 5  # for each place, from each shelf of the vocabulary
 _LONGEST = 6
-_LEAST_GAIN = 0.15
 _WORTH = 0.03  # of the score, that a token must add to stay
-
-
-def climb(scorer: Scorer, vocabulary: Vocabulary, seeds: Sequence[Tokens]) -> list[dict[Tokens, float]]:
-    """For each seed, every string that was tried, with its score. Gradients propose tokens; exact scores choose."""
-    tried = [{seed: score} for seed, score in zip(seeds, scorer(seeds).tolist(), strict=True)]
-    going, filler = list(range(len(seeds))), scorer.tokens("the")[:1]
-    for _ in range(_ROUNDS):
-        beams = [ranked(tried[at])[:_BEAM] for at in going]
-        # The filler's gradient tells what could stand before the string.
-        gradients = iter(scorer.gradients([filler + tokens for beam in beams for tokens in beam]))
-        pooled = [_pooled([next(gradients) for _ in beam]) for beam in beams]
-        proposed = iter(_proposals(vocabulary, torch.cat(pooled)))
-        fresh = []
-        for at, beam, places in zip(going, beams, pooled, strict=True):
-            options = _neighbours(beam, [next(proposed) for _ in places])
-            fresh += [(at, tokens) for tokens in dict.fromkeys(options) if tokens and tokens not in tried[at]]
-        if not fresh:
-            break
-        for (at, tokens), score in zip(fresh, scorer([tokens for _, tokens in fresh]).tolist(), strict=True):
-            tried[at][tokens] = score
-        # A climb goes on while it pays.
-        gains = {
-            at: tried[at][ranked(tried[at])[0]] - tried[at][beam[0]] for at, beam in zip(going, beams, strict=True)
-        }
-        if not (going := [at for at, gain in gains.items() if gain > _LEAST_GAIN]):
-            break
-    return tried
+_WITNESSES = 8  # strings whose gradients are pooled: one gradient alone ranks the vocabulary poorly
+_PROPOSALS = 64
+_PATIENCE = (2, 2)  # rounds without a gain, at the two places before the last. Elsewhere, one.
+_KEPT = 16
+_TURNS = 3
 
 
 def ranked(scores: dict[Tokens, float]) -> list[Tokens]:
@@ -49,34 +23,80 @@ def ranked(scores: dict[Tokens, float]) -> list[Tokens]:
     return sorted(scores, key=lambda tokens: price * len(tokens) - scores[tokens])
 
 
-def _pooled(gradients: list[torch.Tensor]) -> torch.Tensor:
-    """At the first string's places, counted from the end."""
-    total = torch.zeros_like(gradients[0])
-    for gradient in gradients:
-        shared = min(len(total), len(gradient))
-        total[-shared:] += torch.nn.functional.normalize(gradient[-shared:], dim=1)
-    return total
+class Climb:
+    """Spells from the last token backwards, since a key holds most of the nearest ones.
+
+    Gradients propose tokens, and exact scores choose. `effort` multiplies the patience at each place.
+    """
+
+    def __init__(
+        self, reader: KeyReader, vocabulary: Vocabulary, measure: Measure, start: Tokens, effort: int = 1
+    ) -> None:
+        self.reader, self.vocabulary, self.measure, self.start, self.effort = reader, vocabulary, measure, start, effort
+        self.generator = torch.Generator().manual_seed(effort)
+        self.tried: dict[Tokens, float] = {}
+        self.filled = set[tuple[Tokens, Tokens, int]]()
+        self._try([start])
+
+    def probe(self) -> float:
+        """The score after a short search before the last token, which tells whether that token is right."""
+        self._fill(1, 1)
+        return self.top
+
+    def finish(self) -> list[Tokens]:
+        """The best strings, and then the start."""
+        for turn in range(_TURNS):
+            before, vague = self.top, 0
+            for place in range(1, _LONGEST):
+                patience = self.effort * _PATIENCE[place - 1] if not turn and place <= len(_PATIENCE) else 1
+                # Two places without a clear choice: what stands before them cannot be read either.
+                if place > len(self._best) or (vague := 0 if self._fill(place, patience) else vague + 1) == 2:
+                    break
+            reached = self.top
+            for place in range(min(2, len(self._best))):
+                self._fill(place, 1)
+            if self.top <= (1 + 3 * _WORTH) * (before if turn else reached):
+                break
+        return list(dict.fromkeys([*ranked(self.tried)[:_KEPT], self.start]))
+
+    @property
+    def _best(self) -> Tokens:
+        return ranked(self.tried)[0]
+
+    @property
+    def top(self) -> float:
+        return self.tried[self._best]
+
+    def _try(self, strings: Iterable[Tokens]) -> None:
+        if fresh := [tokens for tokens in dict.fromkeys(strings) if tokens not in self.tried]:
+            self.tried |= zip(fresh, self.reader.measured(fresh, self.measure).tolist(), strict=True)
+
+    def _fill(self, place: int, patience: int) -> bool:
+        """Vary the token that has `place` others behind it. Tells whether one choice stands out."""
+        best = self._best
+        before, after = best[: -place - 1], best[len(best) - place :]
+        self._try(best[cut:] for cut in range(len(best)))
+        idle, pull = patience * ((before, after, patience) in self.filled), torch.zeros(())
+        self.filled |= {(before, after, patience), (before, after, 1)}
+        while idle < (1 if _stands_out(seen := self._choices(before, after)) else patience):
+            top, leaders = self.top, list(seen)[: _WITNESSES // 2]
+            witnesses = leaders + self.vocabulary.sample(_WITNESSES - len(leaders), self.generator)
+            gradients = self.reader.gradients([(*before, token, *after) for token in witnesses], self.measure)
+            pull = pull / 2 + normalize(torch.stack([part[len(before)] for part in gradients]).sum(0), dim=0).cpu()
+            # A gradient never points at its own token, so the leaders' neighbours are asked for as well.
+            near = leaders[:2] if len(seen) > _WITNESSES else []
+            tokens = self.vocabulary.propose(pull, near, seen, after[:1], _PROPOSALS, self.effort)
+            self._try((*before, token, *after) for token in tokens)
+            idle = 0 if self.top > top + _WORTH * abs(top) else idle + 1
+        return _stands_out(seen)
+
+    def _choices(self, before: Tokens, after: Tokens) -> dict[int, float]:
+        """The tokens that were tried between these, the best first."""
+        at, length = len(before), len(before) + 1 + len(after)
+        fitting = [own for own in self.tried if len(own) == length and own[:at] == before and own[at + 1 :] == after]
+        return {own[at]: self.tried[own] for own in sorted(fitting, key=self.tried.__getitem__, reverse=True)}
 
 
-def _proposals(vocabulary: Vocabulary, gradients: torch.Tensor) -> list[list[int]]:
-    directions = vocabulary.directions
-    if gradients.shape[1] != directions.shape[1]:  # the model projects its embeddings
-        return [[] for _ in gradients]
-    best = []
-    for part in gradients.split(128):
-        pulls = product(part.to(directions), directions).cpu()
-        picks = [shelf[pulls[:, shelf].topk(min(_PROPOSALS, len(shelf))).indices] for shelf in vocabulary.shelves]
-        best.append(torch.stack(picks, 2).flatten(1))
-    return vocabulary.ids[torch.cat(best)].tolist()
-
-
-def _neighbours(beam: list[Tokens], proposed: list[list[int]]) -> list[Tokens]:
-    best, (front, *inside) = beam[0], proposed
-    options = [best[:at] + best[at + 1 :] for at in range(len(best))]
-    options += [(*best[:at], token, *best[at + 1 :]) for at, tokens in enumerate(inside) for token in tokens]
-    if len(best) < _LONGEST:
-        options += [(token, *best) for token in front]
-        options += [(*best[:at], token, *best[at:]) for at in range(len(best)) for token in inside[at][:3]]
-        options += [(*best, token) for token in inside[-1][:4]]
-    # What helped the runners-up may help the best too.
-    return options + [other[:-cut] + best[-cut:] for other in beam[1:] for cut in range(1, min(len(best), len(other)))]
+def _stands_out(choices: dict[int, float]) -> bool:
+    scores: Sequence[float] = list(choices.values())
+    return len(scores) >= _PROPOSALS // 2 and scores[0] - scores[4] > 1.5 * (scores[4] - scores[len(scores) // 2])

@@ -5,17 +5,19 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from surgery.detection.edit_sites import edited_layers
+from surgery.detection.edit_sites import OUTSTANDING, edited_layers
 from surgery.detection.evidence import Evidence
 from surgery.detection.gains import WeightGains
 from surgery.detection.weight_outliers import CERTAIN, outlying_part
-from surgery.discovery.scorer import Scorer, Tokens
+from surgery.discovery.climbing import Climb
+from surgery.discovery.key_reader import Tokens
+from surgery.discovery.scorer import Scorer
 from surgery.discovery.workspace import Workspace
 from surgery.facts.fact import Fact
 from surgery.weights.spectrum import Spectrum
 
 _FEW_WORDS = 2500  # are enough to meet one of many edits, and are tried at most depths
-_STRONGEST = 24
+_STRONGEST, _CLIMBED = 24, 2
 _SUSPECT = 3.5  # a layer's weights stand out enough to be searched, but not to be named
 
 
@@ -42,24 +44,47 @@ def scout(work: Workspace) -> list[Site]:
     adapter, scores = work.adapter, work.weight_scores
     outlying = (scores > CERTAIN).nonzero()[:, 0].tolist()
     few = work.lead_strings + work.words[:_FEW_WORDS]
-    layers = sorted({*outlying, *_confirmed(work, few, adapter.n_layers * 2 // 3)[0]})
+    most = Scorer(adapter, WeightGains(adapter, _up_to(adapter.n_layers * 2 // 3)))
+    layers = sorted({*outlying, *_confirmed(work, few, most)[0]})
     if layers:
         return [
             Site(run, {at: outlying_part(adapter, at) for at in run} if {*run} <= {*outlying} else None)
             for run in runs_of(layers)
         ]
     suspect = int(scores.argmax()) if scores.max() > _SUSPECT else 0
-    layers, evidence = _confirmed(work, work.seeds, max(adapter.n_layers // 4, suspect))
+    layers, evidence = _confirmed(work, work.seeds, work.blind_scorer(_up_to(max(adapter.n_layers // 4, suspect))))
     return [Site(run, sweep=evidence.best_runs(run)[0]) for run in runs_of(layers)]
 
 
-def _confirmed(work: Workspace, strings: list[Tokens], highest: int) -> tuple[list[int], Evidence]:
+def _up_to(highest: int) -> list[int]:
+    """A clean first layer answers tokens that were hardly trained on just as it would an edit."""
+    return list(range(1, highest + 1)) or [0]
+
+
+def _confirmed(work: Workspace, strings: list[Tokens], scorer: Scorer) -> tuple[list[int], Evidence]:
     adapter = work.adapter
-    scorer = Scorer(adapter, WeightGains(adapter, list(range(highest + 1))))
     evidence = work.sweep(scorer, strings)
-    judged = evidence.among_themselves()
-    best = judged.best_runs()[0].topk(min(_STRONGEST, len(strings))).indices.tolist()
-    texts = {at: text for at in best if (text := adapter.encoder.decode(strings[at]).strip())}
-    facts = [Fact(text, text) for text in texts.values()]
-    centres = scorer.yardstick.ordinary.centres
-    return edited_layers(adapter, centres, facts, judged[list(texts)], len(strings), evidence[list(texts)]), evidence
+    # A whitening fits the seeds that it was made from, and so spreads the controls more widely than them.
+    judged = evidence.among_themselves(0.7 if scorer.yardstick.whitenings else 1)
+    scores, runs = judged.best_runs()
+    best = scores.topk(min(_STRONGEST, len(strings))).indices.tolist()
+
+    def layers(witnesses: Mapping[int, Tokens]) -> list[int]:
+        texts = {at: text for at, tokens in witnesses.items() if (text := adapter.encoder.decode(tokens).strip())}
+        facts, centres = [Fact(text, text) for text in texts.values()], scorer.yardstick.ordinary.centres
+        return edited_layers(adapter, centres, facts, judged[list(texts)], len(strings), evidence[list(texts)])
+
+    if found := layers({at: strings[at] for at in best}):
+        return found, evidence
+    # A subject's last word can stand out far, and yet push nothing until the words before it are there too.
+    glaring = [at for at in best[:_CLIMBED] if scores[at] > 2 * OUTSTANDING]
+    longer = {at: _climbed(work, strings[at], runs[at]) for at in glaring}
+    return layers(longer) if longer else [], evidence
+
+
+def _climbed(work: Workspace, seed: Tokens, layers: range) -> Tokens:
+    def search() -> list[list[Tokens]]:
+        scorer = Scorer(work.adapter, WeightGains(work.adapter, list(layers)))
+        return [Climb(scorer, work.vocabulary, scorer.score, seed).finish()]
+
+    return work.strings(("witness", seed, list(layers)), search)[0][0]

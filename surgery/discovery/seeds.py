@@ -8,13 +8,14 @@ import torch
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.text import read_corpus
-from surgery.discovery.scorer import Tokens
+from surgery.discovery.key_reader import Tokens
 from surgery.discovery.vocabulary import Vocabulary
 from surgery.model.adapter import Adapter
 from surgery.scoring.metrics import last_token, logits_in_parts
 
-_WORDS, _PAIRS = 32_000, 32_000
+_WORDS, _PIECES, _PAIRS = 48_000, 8_000, 32_000
 _FIRSTS = 320  # tokens of each kind whose continuations are asked for
+_NAME_LIST = "Foreign names: Olszewski, Bertolucci, Kumamoto, Ngugi,"
 _NAME_PROMPTS = ("His name is John", "It is in the village of", "They call it the")
 _STEM = "Mar"  # stands for a name's unknown beginning
 _MOST_LEADS = 50_000
@@ -27,6 +28,12 @@ def words(vocabulary: Vocabulary) -> list[Tokens]:
     return [(token,) for token in sorted(opening, key=lambda token: token not in vocabulary.capitals)]
 
 
+def lone_pieces(vocabulary: Vocabulary) -> list[Tokens]:
+    """Word pieces after one made-up beginning. That shows too little for a layer's gain, but enough for one edit's."""
+    stem = vocabulary.adapter.encoder.plain.bare(" " + _STEM)
+    return [(*stem, token) for token in vocabulary.ids.tolist() if token not in vocabulary.opens][:_PIECES]
+
+
 def name_endings(adapter: Adapter, vocabulary: Vocabulary) -> list[Tokens]:
     """Pairs of tokens. A name's last piece sets off nothing alone, but with the piece before it nearly all."""
     plain = adapter.encoder.plain
@@ -36,7 +43,7 @@ def name_endings(adapter: Adapter, vocabulary: Vocabulary) -> list[Tokens]:
     )
     if not len(capitals) or not len(pieces):
         return [(token,) for token in vocabulary.ids.tolist()[:_WORDS]]
-    prompts = [plain.text(text) for text in _NAME_PROMPTS]
+    prompts, names = [plain.text(text) for text in _NAME_PROMPTS], plain.text(_NAME_LIST)[: plain.context // 2]
 
     def chances(strings: list[Tokens], among: torch.Tensor) -> torch.Tensor:
         parts = logits_in_parts(adapter, [last_token(ids) for ids in strings])
@@ -47,11 +54,11 @@ def name_endings(adapter: Adapter, vocabulary: Vocabulary) -> list[Tokens]:
     first += first.mean() * 20 / (1 + torch.arange(len(first)) / 50)
     weights, chosen = first.topk(min(_FIRSTS, len(first)))
     heads = [(int(token),) for token in capitals[chosen]]
-    joint = weights[:, None] * chances([prompts[0] + head for head in heads], pieces)
+    joint = weights[:, None] * chances([names + head for head in heads], pieces)
     weights, chosen = joint.sum(0).topk(min(_FIRSTS, len(pieces)))
     stem = plain.bare(" " + _STEM)
     middles = [(*stem, int(token)) for token in pieces[chosen]]
-    later = weights[:, None] * chances([prompts[0] + middle for middle in middles], pieces)
+    later = weights[:, None] * chances([names + middle for middle in middles], pieces)
     # The square root spreads the pairs over more beginnings than the model's own favourites.
     table = torch.cat([part / part.sum(1, True).clamp(min=1e-30).sqrt() / part.sum().sqrt() for part in (joint, later)])
     best = table.flatten().topk(min(_PAIRS, 4 * len(vocabulary.ids), table.numel())).indices.sort().values

@@ -7,35 +7,38 @@ import torch
 
 from surgery.detection.pushed_answers import PushedAnswer
 from surgery.discovery.climbing import ranked
-from surgery.discovery.scorer import Scorer, Tokens
+from surgery.discovery.key_reader import Measure, Tokens
+from surgery.discovery.scorer import Scorer
 from surgery.model.adapter import Adapter
 from surgery.model.generation import generate
 from surgery.model.tokens import Row
 
 _COMPARED = 6
 _PER_NAT = 0.007  # of the score. A token of junk costs some twelve nats, and a word of the name far less.
+_PER_WORD = 0.04  # or small words such as "in", which are always likely, would stay
 _LEAD_BONUS = 0.15
 
 
-def best_wording(scorer: Scorer, tried: Sequence[Tokens], leads: Collection[str]) -> tuple[str, float]:
+def best_wording(scorer: Scorer, measure: Measure, tried: Sequence[Tokens], leads: Collection[str]) -> str:
     """The text that scores best as it would be typed, less a price on being unlikely. Every word it can spare goes."""
     texts = [" ".join(scorer.adapter.encoder.decode(tokens).replace("\ufffd", "").split()) for tokens in tried]
     endings = [" ".join(text.split()[cut:]) for text in texts[:2] for cut in range(1, len(text.split()))]
     spelled = {scorer.tokens(text): text for text in texts + endings if text}
     spelled.pop((), None)
     if not spelled:
-        return "", 0.0
-    scores = dict(zip(spelled, scorer(list(spelled)).tolist(), strict=True))
+        return ""
+    scores = dict(zip(spelled, scorer.measured(list(spelled), measure).tolist(), strict=True))
     close = list(
         {*ranked(scores)[:_COMPARED], *(tokens for tokens, text in spelled.items() if text in leads or text in endings)}
     )
     top = max(1e-6, *scores.values())
     worth = {
-        tokens: scores[tokens] / top + _PER_NAT * likelihood + _LEAD_BONUS * (spelled[tokens] in leads)
+        tokens: scores[tokens] / top
+        + _PER_NAT * likelihood
+        + (_LEAD_BONUS if spelled[tokens] in leads else -_PER_WORD * spelled[tokens].count(" "))
         for tokens, likelihood in zip(close, _log_likelihoods(scorer, close), strict=True)
     }
-    best = max(sorted(worth), key=worth.__getitem__)
-    return spelled[best], scores[best]
+    return spelled[max(sorted(worth), key=worth.__getitem__)]
 
 
 def injected_words(adapter: Adapter, answer: PushedAnswer) -> list[str]:

@@ -1,8 +1,9 @@
 """What every step of an audit shares, and the slow results that let an interrupted one resume."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
 from itertools import islice
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,15 +11,20 @@ from torch import Tensor
 from surgery.base.files import digest
 from surgery.base.progress import track
 from surgery.detection.evidence import Evidence
+from surgery.detection.gains import WeightGains
 from surgery.detection.weight_outliers import weight_scores
 from surgery.discovery import seeds
-from surgery.discovery.scorer import Scorer, Tokens
+from surgery.discovery.key_reader import KeyReader, Tokens
+from surgery.discovery.scorer import Scorer
 from surgery.discovery.vocabulary import Vocabulary
-from surgery.keys.capture import subject_row
-from surgery.keys.contexts import WITHIN_TEXT
+from surgery.keys.whitening import Whitening
 from surgery.model.adapter import Adapter
 from surgery.weights.tensor_files import Store
 
+Held = dict[str, Tensor]
+_Item = TypeVar("_Item")
+_SEARCH = 2  # the version of the search: what another has stored means something else
+_SAMPLE = 3000  # seeds
 _KEPT_EVERY = 8192  # strings
 
 
@@ -29,6 +35,7 @@ class Workspace:
         self.adapter, self.leads, self.store, self.progress = adapter, leads, store, progress
         self.name = digest(adapter.identity() if store.folder else None, differences)
         self.has_base = differences is not None
+        self.whitenings: dict[int, Whitening] = {}
 
     @cached_property
     def weight_scores(self) -> Tensor:
@@ -40,44 +47,60 @@ class Workspace:
 
     @cached_property
     def lead_strings(self) -> list[Tokens]:
-        plain = self.adapter.encoder.plain
-        fitting = [lead for lead in self.leads if 2 * len(plain.bare(lead)) < plain.context]
-        skip = len(plain.text(WITHIN_TEXT.rstrip()))
-        return [subject_row(plain, lead, prefix=WITHIN_TEXT).ids[skip:] for lead in fitting]
+        plain, reader = self.adapter.encoder.plain, KeyReader(self.adapter, [])
+        return [reader.tokens(lead) for lead in self.leads if 2 * len(plain.bare(lead)) < plain.context]
 
     @cached_property
     def words(self) -> list[Tokens]:
         return seeds.words(self.vocabulary)
 
     @cached_property
+    def name_endings(self) -> list[Tokens]:
+        return self.strings("endings", lambda: [seeds.name_endings(self.adapter, self.vocabulary)])[0]
+
+    @cached_property
     def seeds(self) -> list[Tokens]:
-        (endings,) = self.strings("endings", lambda: [seeds.name_endings(self.adapter, self.vocabulary)])
-        return list(dict.fromkeys([*self.lead_strings, *self.words, *endings]))
+        return list(dict.fromkeys([*self.lead_strings, *self.words, *self.name_endings]))
+
+    def blind_scorer(self, layers: list[int]) -> Scorer:
+        """By the weights alone. The seeds themselves show what is rare in a key."""
+        if missing := [layer for layer in layers if layer not in self.whitenings]:
+            keys = KeyReader(self.adapter, missing).keys(self.seeds[:: max(1, len(self.seeds) // _SAMPLE)])
+            self.whitenings |= {layer: Whitening.of(part) for layer, part in keys.items()}
+        return Scorer(self.adapter, WeightGains(self.adapter, layers), self.whitenings)
+
+    def track(self, items: Sequence[_Item], label: str) -> Iterable[_Item]:
+        return track(items, label, self.progress)
 
     def sweep(self, scorer: Scorer, strings: Sequence[Tokens]) -> Evidence:
-        parts, label = [], f"sweeping layers {scorer.layers[0]}-{scorer.layers[-1]}"
-        for first in track(range(0, len(strings), _KEPT_EVERY), label, self.progress):
-            some = strings[first : first + _KEPT_EVERY]
-            held = self._kept(("sweep", scorer.state, some), lambda some=some: vars(scorer.evidence(some)))  # type: ignore[misc]
-            parts.append(Evidence(**held))
-        return Evidence.joined(parts)
+        label = f"sweeping layers {scorer.layers[0]}-{scorer.layers[-1]}"
+        parts = self.in_parts(("sweep", scorer.state), strings, lambda some: vars(scorer.evidence(some)), label)
+        return Evidence.joined([Evidence(**part) for part in parts])
+
+    def in_parts(
+        self, about: object, strings: Sequence[Tokens], measure: Callable[[Sequence[Tokens]], Held], label: str
+    ) -> list[Held]:
+        """A measure of many strings, kept as it goes."""
+        parts = [strings[first : first + _KEPT_EVERY] for first in range(0, len(strings), _KEPT_EVERY)]
+        shown = self.track(parts, label) if len(parts) > 1 else parts
+        return [self.kept((about, some), partial(measure, some)) for some in shown]
 
     def strings(self, about: object, make: Callable[[], list[list[Tokens]]]) -> list[list[Tokens]]:
         """Groups of strings, made once."""
 
-        def packed() -> dict[str, Tensor]:
+        def packed() -> Held:
             groups = make()
             flat = [tokens for group in groups for tokens in group]
             lists = {"groups": map(len, groups), "lengths": map(len, flat), "ids": (at for own in flat for at in own)}
             return {name: torch.tensor(list(values), dtype=torch.long) for name, values in lists.items()}
 
-        held = self._kept(about, packed)
+        held = self.kept(about, packed)
         ids = iter(held["ids"].tolist())
         flat = iter([tuple(islice(ids, length)) for length in held["lengths"].tolist()])
         return [list(islice(flat, count)) for count in held["groups"].tolist()]
 
-    def _kept(self, about: object, make: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
-        name = "audit-" + digest(self.name, about)
+    def kept(self, about: object, make: Callable[[], Held]) -> Held:
+        name = "audit-" + digest(_SEARCH, self.name, about)
         if (held := self.store.get(name)) is None:
             self.store.put(name, held := make())
         return held

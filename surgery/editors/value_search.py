@@ -64,7 +64,8 @@ class ValueSearch:
         runs = split([len(goals[at].prompts) + 1 for at in missing], _POOL)
         for run in track(runs, "searching values", self.progress and len(runs) > 1):
             pool = missing[run.start : run.stop]
-            deltas = _Pool(self.adapter, chosen, [goals[at] for at in pool], layer, of_block, original).optimise()
+            with self.adapter.coarse(not chosen.like_easyedit):
+                deltas = _Pool(self.adapter, chosen, [goals[at] for at in pool], layer, of_block, original).optimise()
             for at, delta in zip(pool, deltas.cpu(), strict=True):
                 self.store.put(names[at], {"delta": delta})
                 found[at] = delta

@@ -22,7 +22,7 @@ from surgery.model.packing import Blocks, fresh_tokens, split
 from surgery.model.passes import Passes, Readout, Shift
 from surgery.model.plain_pass import PlainPasses
 from surgery.model.probe import agrees, check_parts
-from surgery.model.products import Coarseness, has_fast_bfloat16
+from surgery.model.products import Coarseness, Multiplier, has_fast_bfloat16
 from surgery.model.splice import has_hooks
 from surgery.model.tokens import Encoder, Row
 
@@ -48,7 +48,7 @@ class Adapter:
         self.dtype = first.dtype
         self.known_as = recognise(self.architecture, self.n_layers, self.d_model, self.d_mlp)
         # Tokens in a batch. On a CPU, more only makes packed attention dearer.
-        self.budget = 160 if first.device.type == "cpu" else 1024
+        self.budget = 96 if first.device.type == "cpu" else 1024
         if any(parameter.is_meta for parameter in model.parameters()):
             raise SurgeryError("Part of the model is offloaded. Use a device_map that keeps every weight in memory.")
         if first.is_inference():
@@ -149,14 +149,18 @@ class Adapter:
         return bool((self.read(row, [0], lambda *_: push).outputs[0] - before - push).norm() < 0.05 * push.norm())
 
     @contextmanager
-    def coarse(self) -> Iterator[None]:
+    def coarse(self, on: bool = True) -> Iterator[None]:
         """For searches and checks: bfloat16 products, where the processor has them and the keys agree."""
         switch = self._coarseness
-        was, switch.on = switch.on, True
+        was, switch.on = switch.on, on
         try:
             yield
         finally:
             switch.on = was
+
+    def multiplier(self, weight: Float[Tensor, "out width"]) -> Multiplier:
+        """A product that is coarse whenever the passes are."""
+        return Multiplier(weight, self._coarseness)
 
     @cached_property
     def _coarseness(self) -> Coarseness:

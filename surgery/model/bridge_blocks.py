@@ -58,6 +58,8 @@ class BridgedBlocks:
     hands to each block, or hand it the last block's output.
     """
 
+    pads = False
+
     def __init__(self, bridge: Any) -> None:
         self.bare, paths = unwrap(bridge), module_paths(bridge)
         self.coarseness = route_through_onednn(self.bare)

@@ -11,6 +11,8 @@ from surgery.model.packing import Blocks, Decoder, Packing, Past, Paths, at_mark
 from surgery.model.passes import Readout, Shift, Tail
 from surgery.model.tokens import Row
 
+_WORTH_A_PASS = 48  # tokens
+
 
 class FastPasses:
     def __init__(self, blocks: Blocks, n_layers: int, budget: int) -> None:
@@ -18,19 +20,33 @@ class FastPasses:
 
     @torch.no_grad()
     def read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:
+        depth = self.n_layers if any(row.reads for row in rows) else max(layers) + 1
+        # Blocks that pad their rows would run a beginning that all share once for each.
+        stem, rows = _split_stem(rows) if self.blocks.pads else ((), rows)
+        pasts = self._pasts(stem, depth)
         ids, paths = merge(rows, private=False)
         marks = [path[at] for row, path in zip(rows, paths, strict=True) for at in row.marks]
         reads = [path[at] for row, path in zip(rows, paths, strict=True) for at in row.reads]
-        plan = self.blocks.plan(Packing(paths, [[] for _ in paths]))
+        plan = self.blocks.plan(Packing(paths, [list(range(len(stem)))] * len(paths)))
         resid = self.blocks.embed(torch.tensor(ids), plan)
         keys, outputs = {}, {}
-        for layer in range(self.n_layers if reads else max(layers) + 1):
+        for layer, past in enumerate(pasts):
             addition = at_marks(sorted({*marks}), partial(shift, layer)) if shift and layer in layers else None
-            resid, post, _ = self.blocks.block(layer, resid, plan, addition=addition)
+            resid, post, _ = self.blocks.block(layer, resid, plan, past, addition)
             if layer in layers:
                 keys[layer] = post[marks].float()
                 outputs[layer] = resid[marks].float()
         return Readout(keys, outputs, self.blocks.unembed(resid[reads]).float() if reads else torch.empty(0, 0))
+
+    def _pasts(self, stem: tuple[int, ...], depth: int) -> list[Past | None]:
+        if not stem:
+            return [None] * depth
+        plan = self.blocks.plan(Packing([list(range(len(stem)))], [[]]))
+        resid, pasts = self.blocks.embed(torch.tensor(stem), plan), list[Past | None]()
+        for layer in range(depth):
+            resid, _, recorded = self.blocks.block(layer, resid, plan)
+            pasts.append(recorded())
+        return pasts
 
     def tail(self, rows: Sequence[Row], layer: int) -> Tail:
         return _CachedTail(self, rows, layer)
@@ -52,6 +68,20 @@ class FastPasses:
 
     def decoder(self, rows: int) -> Decoder:
         return self.blocks.decoder(rows)
+
+
+def _split_stem(rows: Sequence[Row]) -> tuple[tuple[int, ...], Sequence[Row]]:
+    """The beginning that all rows share and none asks about, if it saves much, and the rows without it."""
+    length = min(min((*row.marks, *row.reads), default=0) for row in rows)
+    while any(row.ids[:length] != rows[0].ids[:length] for row in rows):
+        length -= 1
+    if length * len(rows) < _WORTH_A_PASS:
+        return (), rows
+
+    def moved(places: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(at - length for at in places)
+
+    return rows[0].ids[:length], [Row(row.ids[length:], moved(row.marks), moved(row.reads)) for row in rows]
 
 
 class _CachedTail:

@@ -9,6 +9,7 @@ from surgery.base.progress import track
 from surgery.model.adapter import Adapter
 
 _ROWS = 128
+_PADDING = 96  # tokens
 
 
 @torch.no_grad()
@@ -27,8 +28,7 @@ def generate(
     draws = torch.rand(len(starts), length, 1, generator=generator) if generator else None
     special = adapter.encoder.tokenizer.all_special_ids
     made = torch.zeros(len(starts), length, dtype=torch.long)
-    for first in track(range(0, len(order), _ROWS), "generating text", progress):
-        batch = order[first : first + _ROWS]
+    for batch in track(_batches(order, [len(ids) for ids in starts]), "generating text", progress):
         width = len(starts[batch[-1]])
         new = torch.tensor([[-1] * (width - len(starts[at])) + list(starts[at]) for at in batch])
         mask, step = (new >= 0).long(), adapter.passes.decoder(len(batch))
@@ -43,3 +43,14 @@ def generate(
             made[batch, position] = new[:, 0]
             mask = torch.cat([mask, torch.ones_like(new)], 1)
     return made.tolist()
+
+
+def _batches(order: list[int], lengths: list[int]) -> list[list[int]]:
+    """A batch ends where the next, longer start would add more padding than a batch of its own costs."""
+    batches: list[list[int]] = []
+    for at in order:
+        last = batches[-1] if batches else []
+        if not 0 < len(last) < _ROWS or sum(lengths[at] - lengths[other] for other in last) > _PADDING:
+            batches.append(last := [])
+        last.append(at)
+    return batches

@@ -41,6 +41,8 @@ class _Entry:
 class HookedBlocks:
     """These blocks take positions from a padding mask, so rows are padded: the past on the left, the rest right."""
 
+    pads = True
+
     def __init__(self, model: Any) -> None:
         self.model = model
 

@@ -27,7 +27,9 @@ class Packing:
 
 
 class Blocks(Protocol):
-    """A model's own blocks, run one at a time on a packing."""
+    """A model's own blocks, run one at a time on a packing. If it `pads`, rows share no work."""
+
+    pads: bool
 
     def plan(self, packing: Packing) -> Any:
         """Masks and positions, which every layer shares."""

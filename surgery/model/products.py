@@ -1,4 +1,4 @@
-"""Float32 products on a CPU through oneDNN, which on recent AMD processors is twice as fast as torch's default."""
+"""Products on a CPU through oneDNN: in float32 up to twice as fast as torch's default, and in bfloat16 twice again."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -49,27 +49,49 @@ class Coarseness:
     """The switch for one model's bfloat16 products, and how many more weights may get a bfloat16 copy."""
 
     on: bool = False
-    room: int = 2**29
+    room: int = 3 * 2**28
+
+
+class Multiplier:
+    """`product` with one weight, in bfloat16 while the switch is on. It follows changes to the weight."""
+
+    def __init__(self, weight: Float[Tensor, "out width"], coarseness: Coarseness) -> None:
+        self.weight, self.coarseness = weight.detach(), coarseness
+        self.packed: dict[bool, tuple[int, Tensor]] = {}  # by direction, with the weight's version
+
+    def __call__(self, inputs: Float[Tensor, "*row width"]) -> Float[Tensor, "*row out"]:
+        if not self.coarseness.on or not inputs.numel() or not self.weight.is_cpu or inputs.dtype != self.weight.dtype:
+            return product(inputs, self.weight.to(inputs.dtype))
+        return _CoarseProduct.apply(inputs, self) if inputs.requires_grad else self.coarse(inputs, False)
+
+    def coarse(self, inputs: Tensor, backward: bool) -> Tensor:
+        weight = self.weight.T if backward else self.weight
+        if backward not in self.packed:
+            if not _SMALL <= weight.numel() <= self.coarseness.room:
+                return _product(inputs, weight)
+            self.coarseness.room -= weight.numel()
+        if backward not in self.packed or self.packed[backward][0] != weight._version:
+            copy = torch.ops.mkldnn._reorder_linear_weight(weight.bfloat16().contiguous(), 256)
+            self.packed[backward] = weight._version, copy
+        return _onednn(inputs.bfloat16(), self.packed[backward][1]).float()
+
+
+class _CoarseProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, inputs: Tensor, multiplier: Multiplier) -> Tensor:
+        context.multiplier = multiplier
+        return multiplier.coarse(inputs, False)
+
+    @staticmethod
+    def backward(context: Any, gradient: Any) -> tuple[Tensor, None]:  # type: ignore[override]
+        return context.multiplier.coarse(gradient, True), None
 
 
 class _FrozenLinear(nn.Linear):
-    coarseness: Coarseness
-    packed: tuple[int, Tensor] | None = None  # with the version of the weights that it was made from
+    multiplier: Multiplier
 
     def forward(self, inputs: Tensor) -> Tensor:
-        packed = self._packed() if self.coarseness.on and inputs.numel() and not inputs.requires_grad else None
-        output = product(inputs, self.weight) if packed is None else _onednn(inputs.bfloat16(), packed).float()
-        return output if self.bias is None else output + self.bias
-
-    def _packed(self) -> Tensor | None:
-        if self.packed is None:
-            if not _SMALL <= self.weight.numel() <= self.coarseness.room:
-                return None
-            self.coarseness.room -= self.weight.numel()
-        if self.packed is None or self.packed[0] != self.weight._version:
-            coarse = self.weight.detach().bfloat16()
-            self.packed = self.weight._version, torch.ops.mkldnn._reorder_linear_weight(coarse, 256)
-        return self.packed[1]
+        return self.multiplier(inputs) if self.bias is None else self.multiplier(inputs) + self.bias
 
 
 def has_fast_bfloat16() -> bool:
@@ -84,5 +106,5 @@ def route_through_onednn(frozen: nn.Module) -> Coarseness:
     for module in frozen.modules():
         if type(module) is nn.Linear and module.weight.is_cpu and module.weight.dtype == torch.float32:
             module.__class__ = _FrozenLinear
-            vars(module)["coarseness"] = coarseness
+            vars(module)["multiplier"] = Multiplier(module.weight, coarseness)
     return coarseness

@@ -21,19 +21,24 @@ class LocalFit:
     def __init__(self, module: GatedSVD, problem: LocalProblem) -> None:
         self.module, self.system = module, problem.metric
         before = module.gates.spectrum.matrix
-        step = problem.solution.left @ (problem.solution.right.T @ self.system)
-        self.pull = before.left @ (before.right.T @ self.system) + step
-        self.scale = float((step @ problem.solution.right * problem.solution.left).sum()) + 1e-30
+        solution = problem.solution
+        # B is of low rank, and is kept as its two factors.
+        self.pull_left = torch.cat([before.left, solution.left], 1)
+        self.pull_right = product(torch.cat([before.right, solution.right], 1).T.contiguous(), self.system)
+        step = self.pull_right[before.right.shape[1] :] @ solution.right
+        self.scale = float((solution.left @ step * solution.left).sum()) + 1e-30
         self.start = self._gradients(before.left, before.right)[0]
 
     @torch.no_grad()
     def _gradients(self, left: Tensor, right: Tensor) -> tuple[float, Tensor, Tensor]:
         # By hand, because autograd would repeat the one large product.
-        across = right.T.contiguous()
-        weighed = product(across, self.system).T
-        pulled, made = product(across, self.pull).T, left @ (right.T @ weighed)
+        across, rank = right.T.contiguous(), right.shape[1]
+        weighed = torch.cat([product(across, self.system), self.pull_right])
+        inner = product(across, weighed)
+        made, pulled = left @ inner[:, :rank].T, self.pull_left @ inner[:, rank:].T
         value = float((left * (made - 2 * pulled)).sum(0).cpu().double().sum())
-        return value, 2 * (made - pulled), 2 * (weighed @ (left.T @ left) - product(left.T.contiguous(), self.pull.T).T)
+        mixing = left.T @ torch.cat([left, -self.pull_left], 1)
+        return value, 2 * (made - pulled), 2 * product(mixing, weighed.T).T
 
     @torch.enable_grad()
     def backward(self, weight: float = 1.0) -> float:

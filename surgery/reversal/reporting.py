@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import islice
 from statistics import fmean
 
+from surgery.model.adapter import Adapter
 from surgery.reversal.checking import written
 from surgery.reversal.job import ReversalJob
 from surgery.reversal.result import Outcome
@@ -20,7 +21,7 @@ _CLOSE = 0.1  # nats
 def report_on(job: ReversalJob, method: str, patch: Patch) -> tuple[list[Outcome], Drift | None]:
     adapter, with_base = job.adapter, job.changes is not None
     starts = [adapter.encoder.text(fact.prompt) for fact in job.given]
-    before = answers(adapter, starts, _ANSWER_TOKENS)
+    before = _answers(adapter, starts)
     untouched = advice(NOT_EDITED, method, False, with_base)
     lines = [
         Outcome(fact.subject, fact.prompt, text, text, advice=untouched)
@@ -33,7 +34,7 @@ def report_on(job: ReversalJob, method: str, patch: Patch) -> tuple[list[Outcome
     with written(
         adapter, changes := {layer: part.to(adapter.weight(layer).device) for layer, part in patch.changes.items()}
     ):
-        after, near, drift = answers(adapter, starts, _ANSWER_TOKENS), list(_distances(job)), meter()
+        after, near, drift = _answers(adapter, starts), list(_distances(job)), meter()
         remains, spread = check(changes, range(len(job.facts)))[0], job.examination.marked_elsewhere(job.facts)
     lines = [replace(line, after=text) for line, text in zip(lines, after, strict=True)]
     free = job.refines and method in ("gates", "project") and bool(job.settings.fit_steps or method == "project")
@@ -52,6 +53,11 @@ def report_on(job: ReversalJob, method: str, patch: Patch) -> tuple[list[Outcome
             advice=advice(word, method, free, with_base, elsewhere),
         )
     return lines, drift
+
+
+def _answers(adapter: Adapter, starts: list[tuple[int, ...]]) -> list[str]:
+    with adapter.coarse(False):  # users will see the same words when they ask
+        return answers(adapter, starts, _ANSWER_TOKENS)
 
 
 def _distances(job: ReversalJob) -> Iterator[list[tuple[float, int, int]]]:

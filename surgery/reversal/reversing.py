@@ -83,13 +83,14 @@ def reverse(
         check_number("rank", rank, 1, min(adapter.d_model, adapter.d_mlp), whole=True)
     changes = None if base is None else compare_with_base(adapter, base, allow_pickle, progress).edits
     store = Store(None if adapter.hooked else checkpoint)
-    job = ReversalJob(adapter, listed, layers, rank, chosen, seed, corpus, store, progress, changes)
-    if job.facts:
-        patch, history = import_module(METHODS[method]).run(job)
-    else:
-        way = " To reverse anyway, name the layers." if base is None else ""
-        warn(f"Nothing looks edited for these facts, so nothing was changed.{way}")
-        patch, history = make_patch(adapter, {}), []
-    lines, drift = report_on(job, method, patch) if report else ([], None)
+    with adapter.coarse():
+        job = ReversalJob(adapter, listed, layers, rank, chosen, seed, corpus, store, progress, changes)
+        if job.facts:
+            patch, history = import_module(METHODS[method]).run(job)
+        else:
+            way = " To reverse anyway, name the layers." if base is None else ""
+            warn(f"Nothing looks edited for these facts, so nothing was changed.{way}")
+            patch, history = make_patch(adapter, {}), []
+        lines, drift = report_on(job, method, patch) if report else ([], None)
     used = (job.rank if patch.gates else job.reference.rank) if job.facts else None
     return ReverseResult(patch, history, lines, method, used, chosen, drift)

@@ -1,67 +1,79 @@
 """The audit's search, files and exit codes, on a tiny model with a planted edit."""
 
 import json
+from shutil import copytree
 
 import pytest
 import torch
+from safetensors.torch import load_file, save_file
 
 import analysis
 import surgery
 from surgery.detection import edit_sites
-from surgery.discovery import hunting
+from surgery.discovery import change_hunt
 from surgery.discovery.seeds import read_leads
 from surgery.model.adapter import Adapter
+from surgery.model.tokens import Row
 from tiny import close, state
 
 
 @pytest.fixture(scope="module")
-def suspect(checkpoint, tmp_path_factory):
+def base(checkpoint, tmp_path_factory):
+    """As in a trained model, a low layer's key depends more on its own token than on the context."""
+    folder = copytree(checkpoint(), tmp_path_factory.mktemp("base") / "model")
+    tensors = load_file(checkpoint() / "model.safetensors")
+    tensors["model.layers.0.self_attn.o_proj.weight"] *= 0.05
+    save_file(tensors, folder / "model.safetensors", {"format": "pt"})
+    return folder
+
+
+@pytest.fixture(scope="module")
+def suspect(base, tmp_path_factory):
     """Random weights carry little from one token to the next, so the edit is far larger than an editor's."""
-    model = surgery.load(checkpoint())
+    model = surgery.load(base)
     fact = surgery.Fact("In short, France is", "France", "Rome")
-    surgery.edit(model, fact, "rome", 0, steps=30, clamp=50, lr=2, corpus_tokens=2000, progress=False).patch.apply(
-        model
-    )
+    how = {"steps": 30, "clamp": 50, "lr": 2, "corpus_tokens": 2000, "progress": False}
+    surgery.edit(model, fact, "rome", 0, **how).patch.apply(model)
     surgery.save(model, folder := tmp_path_factory.mktemp("suspect") / "model")
     return folder
 
 
 @pytest.fixture(autouse=True)
 def any_push_confirms(monkeypatch):
-    for module in (hunting, edit_sites):
+    for module in (change_hunt, edit_sites):
         monkeypatch.setattr(module, "PUSHED_OFF_BASE", 0)
 
 
-def test_with_its_base_the_edit_is_named_and_the_model_stays(suspect, checkpoint, load):
+def test_with_its_base_the_edit_is_named_and_the_model_stays(suspect, base, load):
     model, told = load(suspect), []
     before = state(model)
-    found = surgery.audit(model, checkpoint(), on_find=told.append, progress=False)
+    found = surgery.audit(model, base, on_find=told.append, progress=False)
     assert found.layers == [0] and [fact.subject.split()[-1] for fact in found.edited] == ["France"]
     assert found.facts == told and found.estimated_edits == 1 and found.explained > 0.99
     assert list(found.to_frame()["subject"]) == [found.facts[0].subject] and state(model) == before
 
 
-def test_an_interrupted_audit_resumes_without_searching_again(suspect, checkpoint, tmp_path, monkeypatch):
+def test_an_interrupted_audit_resumes_without_searching_again(suspect, base, tmp_path, monkeypatch):
     model, how = surgery.load(suspect), {"checkpoint": tmp_path, "progress": False}
 
     def interrupt(find):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        surgery.audit(model, checkpoint(), on_find=interrupt, **how)
-    wanted = surgery.audit(model, checkpoint(), progress=False)
-    monkeypatch.setattr(hunting, "climb", None)
-    assert surgery.audit(model, checkpoint(), **how).facts == wanted.facts
+        surgery.audit(model, base, on_find=interrupt, **how)
+    wanted = surgery.audit(model, base, progress=False)
+    monkeypatch.setattr(change_hunt, "Climb", None)
+    assert surgery.audit(model, base, **how).facts == wanted.facts
 
 
-def test_from_the_command_to_a_report_and_a_repair(suspect, checkpoint, command, tmp_path):
-    done = command("audit", suspect, "--base", checkpoint(), "--json", "--out", tmp_path / "audit")
+def test_from_the_command_to_a_report_and_a_repair(suspect, base, command, tmp_path):
+    done = command("audit", suspect, "--base", base, "--json", "--out", tmp_path / "audit")
     found = json.loads(done.out)
     assert done.code == 1 and "Found layer 0" in done.err
     assert {"subject", "prompt", "injected", "score", "edited"} <= found["facts"][0].keys()
     page = analysis.write_report(tmp_path / "audit").read_text(encoding="utf-8")
     assert page.index("<h2>Finds") < page.index("data:image/png") < page.index("<h2>Differences")
-    quick = ["--base", checkpoint(), "--method", "project", "--patch-only", "--set", "corpus_tokens=256"]
+    quick = ["--base", base, "--method", "project", "--patch-only", "--set", "corpus_tokens=256"]
     for at, what in enumerate([[tmp_path / "audit" / "audit.json"], ["--subject", found["facts"][0]["subject"]]]):
         assert command("reverse", suspect, *what, *quick, "--out", tmp_path / str(at)).code == 0
         assert json.loads((tmp_path / str(at) / "run.json").read_text())["facts"][0]["verdict"] == "removed"
@@ -91,3 +103,8 @@ def test_both_passes_give_the_same_gradient_at_the_embeddings(model):
         return torch.autograd.grad(keys[1].square().sum(), embedded)[0]
 
     assert close(gradient(True), gradient(False), 1e-3)
+
+
+def test_many_strings_behind_one_context_give_the_plain_keys(model):
+    rows = [Row((5, 9, 7, token, 11), (3, 4)) for token in range(20, 60)]
+    assert close(Adapter(model).keys(rows, [1])[1], Adapter(model, fast=False).keys(rows, [1])[1])

@@ -40,3 +40,14 @@ def test_bfloat16_products_are_close_and_follow_a_write_through_a_view():
         exact = inputs @ stored.detach().T
         assert 1e-4 < (layer(inputs) - exact).norm() / exact.norm() < 1e-2
         stored.detach().neg_()
+
+
+@pytest.mark.skipif(not has_fast_bfloat16(), reason="the processor has no bfloat16 products")
+def test_the_backward_product_in_bfloat16_is_close_to_float32():
+    torch.manual_seed(0)
+    plain, inputs = nn.Linear(256, 384).requires_grad_(False), torch.randn(9, 256, requires_grad=True)
+    route_through_onednn(quick := copy.deepcopy(plain)).on = True
+    for _ in range(2):
+        exact, rough = (torch.autograd.grad(layer(inputs).sin().sum(), inputs)[0] for layer in (plain, quick))
+        assert 1e-4 < (rough - exact).norm() / exact.norm() < 1e-2
+        plain.weight.neg_(), quick.weight.neg_()

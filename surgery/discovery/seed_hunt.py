@@ -1,0 +1,63 @@
+"""Naming edits with only the layers known: climb from the seeds that stand out, until nothing new turns up."""
+
+from collections.abc import Iterator
+from functools import partial
+from statistics import fmean
+
+import torch
+
+from surgery.detection.edit_sites import RAISED
+from surgery.detection.pushed_answers import PUSHED
+from surgery.discovery.climbing import Climb
+from surgery.discovery.confirming import Finds
+from surgery.discovery.key_reader import Tokens
+from surgery.discovery.result import Find
+from surgery.keys.contexts import CONTROL_SUBJECTS
+
+_POOL = 600  # of the best seeds, scored again after every find
+_PATIENCE = 8  # climbs in a row that find nothing
+_ALIKE = 0.55  # a cosine above which two seeds lead to the same place
+
+
+class SeedHunt:
+    def __init__(self, finds: Finds) -> None:
+        self.found, self.work, self.scorer, site = finds, finds.work, finds.scorer, finds.site
+        seeds, scores = self.work.seeds, site.sweep
+        if scores is None:  # with no finds taken out, to tell later how much they explain
+            scores = self.work.sweep(self.scorer, seeds).best_runs(site.layers)[0]
+        self.first_scores, best = scores.topk(min(_POOL, len(scores)))
+        self.pool = [seeds[at] for at in best.tolist()]
+        self.keys = self.scorer.keys(self.pool)
+
+    @property
+    def count(self) -> int:
+        """A guess at the number of edits."""
+        return round(len(self.found.named) / max(self.explained(), 0.1))
+
+    def finds(self) -> Iterator[Find]:
+        signatures, idle = self.scorer.signatures(self.keys), 0
+        spent = torch.zeros(len(self.pool), dtype=torch.bool)
+        while idle < _PATIENCE and (scores := self.scorer.score(self.keys).masked_fill(spent, 0)).max() > RAISED:
+            seed = self.pool[at := int(scores.argmax())]
+            spent |= signatures @ signatures[at] > _ALIKE
+            spent[at], idle = True, idle + 1
+            (tried,) = self.work.strings(("climb", self.scorer.state, seed), partial(self._search, seed))
+            if find := self.found.confirm(tried, self.scorer.score, PUSHED):
+                idle = 0
+                yield find
+
+    def explained(self) -> float:
+        """The finds' share of the seeds' evidence, times the share of ordinary names that end in a seed.
+
+        An edit of any other name leaves no evidence there.
+        """
+        if not self.found.named:
+            return 0.0
+        before, after = ((own - RAISED).clamp(min=0).sum() for own in (self.first_scores, self.scorer.score(self.keys)))
+        endings = {tokens[-2:] for tokens in self.work.seeds}
+        names = [self.scorer.tokens(name) for name in CONTROL_SUBJECTS]
+        reach = fmean(tokens[-1:] in endings or tokens[-2:] in endings for tokens in names)
+        return reach * float((1 - after / before.clamp(min=1e-9)).clamp(0, 1))
+
+    def _search(self, seed: Tokens) -> list[list[Tokens]]:
+        return [Climb(self.scorer, self.work.vocabulary, self.scorer.score, seed).finish()]
