@@ -25,7 +25,7 @@ def _cached(model: Model, ids: Tensor, names: list[str]) -> tuple[Tensor, Any]:
 
 
 def _first_token(adapter: Adapter, fact: Fact, answer: str) -> int:
-    return adapter.encoder.prompt(fact.prompt, fact.subject, answer).target[0]
+    return adapter.encoder.prompt(fact.prompt, fact.subject, answer, between=fact.separator).target[0]
 
 
 @dataclass(frozen=True, repr=False)

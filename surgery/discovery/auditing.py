@@ -1,9 +1,8 @@
 """`audit`: find the layers, then name the edits in each run of them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cache
-from itertools import chain
 
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
@@ -22,6 +21,8 @@ from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
 from surgery.reference.base_comparison import compare_with_base
 from surgery.weights.tensor_files import Store
+
+_ENOUGH = 0.8  # of the change
 
 
 @standard_torch()
@@ -74,22 +75,30 @@ def audit(
         else:
             sites = scout(work)
         for site in sites:
-            found, own = Finds(work, site), []
-            hunts: list[ChangeHunt | SeedHunt] = [ChangeHunt(found)] if site.change else []
-            # Without a base, the part of the weights that stands out need not hold every edit.
-            hunts += [] if comparison else [SeedHunt(found)]
-            for find in chain.from_iterable(hunt.finds() for hunt in hunts):
-                own.append(find)
-                if on_find:
-                    on_find(find)
+            found, own, tallies = Finds(work, site), [], []
+            for hunt in _hunts(found):
+                for find in hunt.finds():
+                    own.append(find)
+                    if on_find:
+                        on_find(find)
+                tallies.append((hunt.count, hunt.explained()))
             evidence += [everywhere().evidence(found.named)] if own else []
             # The finds tell the layers better than the few words that led to them.
             run = site.layers if site.change or not own else shared_run(evidence[-1])
-            hunt = hunts[0] if hunts[0].count > len(own) else hunts[-1]
-            share, count = hunt.explained(), max(len(own), hunt.count, 1)
+            count, share = max(tallies)
+            count = max(len(own), count, 1)
             finds += [replace(find, layers=run) for find in own]
             layers, estimate, explained = layers | {*run}, estimate + count, explained + share * count
     finds.sort(key=lambda find: -find.score)
     scores = Evidence.joined(evidence).gain.mean(0) if evidence else work.weight_scores
     share_of_all, tensors = explained / estimate if layers else None, comparison.tensors if comparison else None
     return Audit(sorted(layers), finds, share_of_all, estimate, tensors, scores.tolist())
+
+
+def _hunts(found: Finds) -> Iterator[ChangeHunt | SeedHunt]:
+    """Without a base, a part of the weights that stands out but is hard to explain is seldom all of the change."""
+    if found.site.change:
+        yield (hunt := ChangeHunt(found))
+        if found.exact or hunt.explained() >= _ENOUGH:
+            return
+    yield SeedHunt(found)

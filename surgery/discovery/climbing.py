@@ -55,6 +55,7 @@ class Climb:
             reached = self.top
             for place in range(min(2, len(self._best))):
                 self._fill(place, 1)
+            self._branch()
             if self.top <= (1 + 3 * _WORTH) * (before if turn else reached):
                 break
         return list(dict.fromkeys([*ranked(self.tried)[:_KEPT], self.start]))
@@ -89,6 +90,17 @@ class Climb:
             self._try((*before, token, *after) for token in tokens)
             idle = 0 if self.top > top + _WORTH * abs(top) else idle + 1
         return _stands_out(seen)
+
+    def _branch(self) -> None:
+        """Within the last word, a runner-up may be right, and only need one of the short tokens before it."""
+        for place in range(1, _LONGEST - 1):
+            if place > len(best := self._best) or best[-place] in self.vocabulary.opens:
+                return
+            after = best[-place:]
+            rivals = [own[-place - 1 :] for own in ranked(self.tried) if len(own) > place and own[-place:] == after]
+            endings = [own for own in dict.fromkeys(rivals) if own[0] not in self.vocabulary.opens]
+            endings = [after, *endings[: 2 * self.effort * (place < 3)]]
+            self._try((token, *ending) for ending in endings for token in self.vocabulary.beginnings)
 
     def _choices(self, before: Tokens, after: Tokens) -> dict[int, float]:
         """The tokens that were tried between these, the best first."""

@@ -15,6 +15,7 @@ from surgery.model.products import product
 _MARKS = frozenset("-'.!?&()")  # that names hold
 _SHARES = (0.35, 0.5, 0.15)  # of capitalised words, pieces and other words, among the tokens of names
 _FLAT = 300  # so many of each kind are about equally common
+_COMMONEST = 96
 _SHORTLIST = 50_000  # tokens that a gradient ranks, for each unit of effort
 _AFTER_LATIN = "\u0250"
 _SPACES = (" ", "Ġ", "▁")  # as tokenizers spell a leading space
@@ -70,6 +71,11 @@ class Vocabulary:
             falling = 1 / (torch.arange(int((kinds == kind).sum())) + _FLAT)
             chances[kinds == kind] = share * falling / falling.sum()
         return chances
+
+    @cached_property
+    def beginnings(self) -> list[int]:
+        """The commonest tokens that begin a name. Gradients overlook them, since they mean so little."""
+        return [token for token in self.places if token in self.capitals][:_COMMONEST]
 
     def sample(self, count: int, generator: torch.Generator) -> list[int]:
         return self.ids[torch.multinomial(self.chances, count, True, generator=generator)].tolist()

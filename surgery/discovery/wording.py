@@ -14,7 +14,7 @@ from surgery.model.generation import generate
 from surgery.model.tokens import Row
 
 _COMPARED = 6
-_PER_NAT = 0.007  # of the score. A token of junk costs some twelve nats, and a word of the name far less.
+_PER_NAT = 0.01  # of the score. A token of junk costs some twelve nats, and a word of the name far less.
 _PER_WORD = 0.04  # or small words such as "in", which are always likely, would stay
 _LEAD_BONUS = 0.15
 
