@@ -1,8 +1,9 @@
-"""python -m benchmarks [--facts FILE] [PART ...]"""
+"""python -m benchmarks [--facts FILE] [--write] [PART ...]"""
 
 import argparse
 import os
 import platform
+import re
 import tempfile
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from benchmarks import auditing, editing, first_run, large, matrix, reversing, s
 from benchmarks.common import Bench
 
 _USUAL, _ON_REQUEST = (first_run, editing, reversing, auditing, wide_layer), (scaling, matrix, large)
+_PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 PARTS = {part.__name__.rpartition(".")[2]: part.run for part in (*_USUAL, *_ON_REQUEST)}
 
 
@@ -19,18 +21,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Run on a machine that does nothing else.")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"Of {', '.join(PARTS)}. Default: the first five.")
     parser.add_argument("--facts", type=Path, help="CounterFact. Default: model-written facts of a similar length.")
+    parser.add_argument("--write", action="store_true", help="Put the table into docs/performance.md.")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):
         parser.error(f"there is no part called {', '.join(unknown)}")
-    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
-    print("| work | baseline | ours | ratio | target |\n|---|---|---|---|---|", flush=True)
+    lines = ["| work | baseline | ours | ratio | target |", "|---|---|---|---|---|"]
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}\n", *lines, sep="\n")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(given.facts, Path(folder))
         bench.model  # noqa: B018  (fetched into the user's cache, before the statistics get an empty one)
         for name in given.parts or list(PARTS)[: len(_USUAL)]:
             os.environ["LENS_SURGERY_CACHE"] = tempfile.mkdtemp(dir=folder)
             for row in PARTS[name](bench):
-                print(f"| {' | '.join(row)} |", flush=True)
+                lines.append(f"| {' | '.join(row)} |")
+                print(lines[-1], flush=True)
+    if given.write:
+        table, text = "\n".join(["<!-- benchmark -->", *lines, "<!-- end -->"]), _PAGE.read_text(encoding="utf-8")
+        _PAGE.write_text(re.sub("<!-- benchmark -->.*?<!-- end -->", table, text, flags=re.DOTALL), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import surgery
-from benchmarks.common import LAYER, Bench, Row, peak_rate, seconds, share_of_peak
+from benchmarks.common import LAYER, Bench, Row, seconds, share_of_peak
 from surgery.detection.gains import WeightGains
 from surgery.discovery.scorer import Scorer
 from surgery.discovery.seeds import words
@@ -16,9 +16,9 @@ def run(bench: Bench) -> Iterator[Row]:
     strings = words(Vocabulary.of(adapter, any_script=False))[:8192]
     with adapter.coarse():
         scorer = Scorer(adapter, WeightGains(adapter, [LAYER]))
-        time = seconds(lambda: scorer(strings))
+        time = seconds(lambda: scorer(strings), 3)
     weights = sum(part.numel() for part in bench.plain.model.layers[: LAYER + 1].parameters())
-    yield share_of_peak("the vocabulary sweep", 2 * weights * len(strings) / time, peak_rate())
+    yield share_of_peak("the vocabulary sweep", 2 * weights * len(strings) / time)
 
     with bench.edit.applied(bench.model) as model:
         reversal = seconds(lambda: surgery.reverse(model, bench.rephrases(50), progress=False))

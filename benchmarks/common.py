@@ -81,16 +81,15 @@ def ratio(work: str, baseline: float, ours: float, target: str, extrapolated: bo
     )
 
 
-def peak_rate() -> float:
-    """Of float32 products, in operations a second."""
+def share_of_peak(work: str, rate: float) -> Row:
+    """Against float32's peak. Where the processor has bfloat16, our products use it, so that peak is given too."""
     square = torch.randn(2048, 2048)
-    ways = (lambda: square @ square, lambda: products.product(square, square))
-    return 2 * 2048**3 / min(seconds(way) for way in ways * 6)
-
-
-def share_of_peak(work: str, rate: float, peak: float) -> Row:
-    rates = (f"{value / 1e9:.0f} GFLOPS" for value in (peak, rate))
-    return f"{work}, against the matrix-product peak", *rates, f"{rate / peak:.2f}", "0.5"
+    coarse = products.Multiplier(square, products.Coarseness(on=products.has_fast_bfloat16()))
+    ways = (lambda: square @ square, lambda: products.product(square, square), lambda: coarse(square))
+    plain, onednn, rough = (2 * 2048**3 / min(seconds(way) for _ in range(6)) for way in ways)
+    peak = max(plain, onednn)
+    share = f"{rate / peak:.2f}" + f" ({rate / rough:.2f} of bfloat16's)" * coarse.coarseness.on
+    return f"{work}, against the float32 peak", f"{peak / 1e9:.0f} GFLOPS", f"{rate / 1e9:.0f} GFLOPS", share, "0.5"
 
 
 def apart(work: Callable[..., Any], *arguments: Any) -> Any:

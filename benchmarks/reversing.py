@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import surgery
 from benchmarks import baselines
-from benchmarks.common import LAYER, Bench, Row, peak_rate, ratio, seconds, share_of_peak
+from benchmarks.common import LAYER, Bench, Row, ratio, seconds, share_of_peak
 from surgery.model.adapter import Adapter
 from surgery.reversal.gate_optimiser import GateOptimiser, Losses
 from surgery.reversal.job import ReversalJob
@@ -25,9 +25,10 @@ def run(bench: Bench) -> Iterator[Row]:
             losses = Losses(
                 adapter, module, work.prompts, reference, reverse_settings("released", 50, {"batch_size": size})
             )
-            ours = seconds(GateOptimiser(losses, 0).epoch, 3)
+            with adapter.coarse():  # as within `reverse`
+                ours = seconds(GateOptimiser(losses, 0).epoch, 3)
             yield ratio(f"a gate epoch, {name}", theirs, ours, target)
-        yield share_of_peak("the same", _operations(bench, work) / ours, peak_rate())
+        yield share_of_peak("the same", _operations(bench, work) / ours)
         ours = seconds(lambda: surgery.reverse(model, facts, progress=False))
         yield ratio(
             "a default reversal of 50 facts with verdicts, against 500 epochs", 500 * theirs, ours, "250×", True
