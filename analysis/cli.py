@@ -27,7 +27,7 @@ def study(
         raise typer.Exit(1)
 
 
-def report(folder: Annotated[Path, Argument(metavar="DIR", help="A reversal's folder or a study's.")]) -> None:
+def report(folder: Annotated[Path, Argument(metavar="DIR", help="The folder of a run, an audit or a study.")]) -> None:
     """Write DIR/report.html, one page that works offline."""
     from analysis.report.page import write_report
 

@@ -39,3 +39,9 @@ def test_a_study_opens_whole():
 def test_a_cache_file_opens():
     fresh = key_statistics(Adapter(surgery.load(STORED / "model")), [1], STORED / "corpus.txt", 96)[1]
     assert close(Store(STORED).get("statistics")["moment"], fresh.moment)
+
+
+def test_an_audit_gives_its_facts_and_a_report(tmp_path):
+    (fact,) = surgery.read_facts(STORED / "audit" / "audit.json")
+    page = analysis.write_report(shutil.copytree(STORED / "audit", tmp_path / "audit")).read_text(encoding="utf-8")
+    assert fact.subject.endswith("France") and fact.subject in page
