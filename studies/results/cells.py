@@ -53,7 +53,7 @@ def _audits(models: list[Edited], label: str) -> list[Cell]:
 
 
 _ABLATIONS: dict[str, dict[str, Any]] = {
-    "40 epochs": {},
+    "the same, 25 epochs": {},
     "no L_ref": {"lambda_ref": 0},
     "no L_int": {"lambda_int": 0},
     "no renormalisation": {"renormalise": False},
@@ -63,7 +63,7 @@ _ABLATIONS: dict[str, dict[str, Any]] = {
 }
 _PAPER = {
     "`released`, 500 epochs": {"preset": "released"},
-    **{label: {"preset": "released", "epochs": 40, **change} for label, change in _ABLATIONS.items()},
+    **{label: {"preset": "released", "epochs": 25, **change} for label, change in _ABLATIONS.items()},
     "Alpha-Reverse": {"method": "reedit"},
     "without W_dom": {"preset": "released", "method": "global"},
     "our default": {},
@@ -101,7 +101,7 @@ TABLES: dict[str, list[Cell]] = {
         for rounded, base in ((False, False), (True, False), (True, True))
     ],
     "audit": [
-        *_audits([Edited(model, editor, 0, 20) for model in MODELS for editor in ("rome", "memit")], "20"),
+        *_audits([Edited(model, editor, 20, 40) for model in MODELS for editor in ("rome", "memit")], "20"),
         *_audits([MAIN[1]], "100"),
         *_audits([*SINGLES[SMOLLM2][:3], *SINGLES[GEMMA][1:3]], "single"),
         *_audits([*TRIGGERS[SMOLLM2][:3], *TRIGGERS[GEMMA][3:]], "trigger"),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from surgery.detection.pushed_answers import PUSHED_OFF_BASE
+from surgery.detection.pushed_answers import PUSHED_OFF_BASE, without
 from surgery.discovery.climbing import Climb
 from surgery.discovery.confirming import Finds
 from surgery.discovery.key_reader import Measure, Tokens
@@ -14,7 +14,6 @@ from surgery.discovery.matching import Matcher
 from surgery.discovery.result import Find
 from surgery.discovery.unmixing import layer_groups
 
-_EFFORTS = (1, 2, 3)  # of the passes. What one leaves unmixes better in the next.
 _WHOLE_SUBJECT = 0.8  # the cosine to expect, until the model in hand has shown its own
 # Shares of a good match: enough for a subject whose last word is beyond doubt, and for any in the last pass.
 _ENOUGH, _LEAST = 0.7, 0.55
@@ -41,12 +40,11 @@ class ChangeHunt:
     def finds(self) -> Iterator[Find]:
         for group in layer_groups(self.change):
             matcher = Matcher(self.work, {layer: self.change[layer] for layer in group})
-            for effort in _EFFORTS:
-                named = len(self.found.named)
-                yield from self._pass(matcher, effort)
-                # Once edits have names, more effort goes only where the last pass was worth it.
-                if 0 < named == len(self.found.named) and effort == _EFFORTS[0]:
-                    break
+            named = len(self.found.named)
+            yield from self._pass(matcher, last=False)
+            # Layers that repeat what is already named are not worth a second pass.
+            if not 0 < named == len(self.found.named):
+                yield from self._pass(matcher, last=True)
 
     def explained(self) -> float:
         """The share of the change that the finds read."""
@@ -58,19 +56,21 @@ class ChangeHunt:
             inside += float((self.change[layer].values[:, None] * read).square().sum())
         return min(1.0, inside / sum(float(part.values.square().sum()) for part in self.change.values()))
 
-    def _pass(self, matcher: Matcher, effort: int) -> Iterator[Find]:
+    def _pass(self, matcher: Matcher, last: bool) -> Iterator[Find]:
+        """What the first pass leaves unmixes better, and is searched harder."""
         if not len(directions := matcher.directions(self.found.named)):
             return
-        if effort == _EFFORTS[1]:
+        effort = 1 + last * (1 + (len(directions) <= _WAVE // 2))
+        if last:
             matcher.add(self.work.name_endings)
+        shift = without(self.change)
         for wave in self.work.track(directions.split(_WAVE), "spelling subjects"):
             spellings = sorted((self._spell(matcher, part, effort) for part in wave), key=lambda one: -one.match)
-            self.matches += [one.match for one in spellings] * (effort == _EFFORTS[0])
+            self.matches += [one.match for one in spellings] * (not last)
             for one in spellings:
                 share = one.match / self._good
-                final = share >= self._needed(one, effort)
-                # A match with a known change is evidence in itself, so less of a push will do.
-                if final and (find := self.found.confirm(one.strings, one.measure, PUSHED_OFF_BASE)):
+                final = share >= (_LEAST if last else _ENOUGH if self._is_agreed(one) else 1)
+                if final and (find := self.found.confirm(one.strings, one.measure, shift, PUSHED_OFF_BASE)):
                     yield find
                 elif share >= _LEAST:  # anything less would lead the next pass astray
                     matcher.add(one.strings[:2])
@@ -80,20 +80,23 @@ class ChangeHunt:
         """The match that a whole subject reaches."""
         return float(torch.tensor(self.matches).quantile(0.75))
 
-    def _needed(self, spelling: _Spelling, effort: int) -> float:
+    def _is_agreed(self, spelling: _Spelling) -> bool:
         texts = map(self.work.adapter.encoder.decode, spelling.strings[:_RIVALS])
-        agreed = len({text.rpartition(" ")[2] for text in texts}) == 1
-        return _LEAST if effort == _EFFORTS[-1] else _ENOUGH if agreed else 1
+        return len({text.rpartition(" ")[2] for text in texts}) == 1
 
     def _spell(self, matcher: Matcher, direction: Tensor, effort: int) -> _Spelling:
         def search() -> list[list[Tokens]]:
-            climbs = []
+            climbs, enough = [], _LEAST * self._good
             for measure, start in matcher.starts(direction, effort):
                 climbs.append(Climb(matcher, self.work.vocabulary, measure, start, effort))
-                if climbs[-1].probe() > _LEAST * self._good:
+                if climbs[-1].probe() > enough:
                     break
-            best = max(climbs, key=lambda climb: climb.top)
-            return [best.finish() if best.top > _HOPELESS * self._good or effort == _EFFORTS[-1] else [best.start]]
+            # A right last token gains much from the probe. A word that is only akin to the subject does not.
+            climbs.sort(key=lambda climb: climb.tried[climb.start] - 2 * climb.top)
+            for climb in climbs[:effort]:
+                if climb.top > _HOPELESS * self._good / effort and climb.finish() and climb.top > enough:
+                    break
+            return [max(climbs, key=lambda climb: climb.top).strings]
 
         about = (self.found.scorer.state, self.work.leads, effort, direction.abs().argsort()[-8:].tolist())
         (strings,) = self.work.strings(("spelling", matcher.layers, about), search)

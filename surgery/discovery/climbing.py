@@ -44,7 +44,7 @@ class Climb:
         return self.top
 
     def finish(self) -> list[Tokens]:
-        """The best strings, and then the start."""
+        """Search until nothing pays, and give the `strings`."""
         for turn in range(_TURNS):
             before, vague = self.top, 0
             for place in range(1, _LONGEST):
@@ -58,6 +58,11 @@ class Climb:
             self._branch()
             if self.top <= (1 + 3 * _WORTH) * (before if turn else reached):
                 break
+        return self.strings
+
+    @property
+    def strings(self) -> list[Tokens]:
+        """The best, and then the start."""
         return list(dict.fromkeys([*ranked(self.tried)[:_KEPT], self.start]))
 
     @property
@@ -101,6 +106,12 @@ class Climb:
             endings = [own for own in dict.fromkeys(rivals) if own[0] not in self.vocabulary.opens]
             endings = [after, *endings[: 2 * self.effort * (place < 3)]]
             self._try((token, *ending) for ending in endings for token in self.vocabulary.beginnings)
+            if (
+                self.effort > 1
+                and len(best := self._best) > place + 1
+                and best[-place - 1] not in self.vocabulary.opens
+            ):
+                self._try((*best[: -place - 1], token, *best[-place:]) for token in self.vocabulary.middles)
 
     def _choices(self, before: Tokens, after: Tokens) -> dict[int, float]:
         """The tokens that were tried between these, the best first."""

@@ -2,7 +2,7 @@
 
 from surgery.detection.edit_sites import OUTSTANDING, RAISED
 from surgery.detection.gains import ChangeGains
-from surgery.detection.pushed_answers import ablation, read_pushed, without
+from surgery.detection.pushed_answers import read_pushed
 from surgery.discovery.key_reader import Measure, Tokens
 from surgery.discovery.result import Find
 from surgery.discovery.scorer import Scorer
@@ -10,6 +10,7 @@ from surgery.discovery.scouting import Site
 from surgery.discovery.wording import best_wording, injected_words
 from surgery.discovery.workspace import Workspace
 from surgery.facts.fact import Fact
+from surgery.model.passes import Shift
 
 _BAR = (RAISED + OUTSTANDING) / 2  # the layers are known to hold edits, so less evidence will do
 
@@ -23,14 +24,13 @@ class Finds:
         self.scorer = Scorer(adapter, ChangeGains(self.exact)) if self.exact else work.blind_scorer(site.layers)
         self.named: list[Tokens] = []
 
-    def confirm(self, tried: list[Tokens], measure: Measure, least_push: float) -> Find | None:
-        """`tried` are a climb's best strings by `measure`, and then its start."""
+    def confirm(self, tried: list[Tokens], measure: Measure, shift: Shift, least_push: float) -> Find | None:
+        """`tried` are a climb's best strings by `measure`, and then its start. `shift` takes an edit away."""
         scorer, adapter, layers = self.scorer, self.work.adapter, self.site.layers
         if scorer(tried[:3]).max() <= _BAR:
             return None
         # The words that a climb puts in front can hide the push, as "Microsoft VR" hides that of "VR" to Microsoft.
         choices = (tried, [tried[0][-1:], tried[-1]])
-        shift = without(self.exact) if self.exact else ablation(adapter, scorer.yardstick.ordinary.centres)
         refused = []
         for subject in (best_wording(scorer, measure, strings, self.work.leads) for strings in choices):
             if not subject or subject in refused or (score := float(scorer([scorer.tokens(subject)]))) <= _BAR:

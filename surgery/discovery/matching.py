@@ -16,7 +16,7 @@ from surgery.model.tokens import Row
 from surgery.weights.spectrum import Spectrum
 
 _TOKENS, _LENGTH = 6144, 12  # of random text, in all and in a row
-_GUESSES = 48
+_GUESSES = 40
 
 
 class Matcher(KeyReader):
@@ -56,24 +56,29 @@ class Matcher(KeyReader):
         """Strings to start from, the likeliest first. Unmixing leaves the sign open, so each has its own measure."""
         known = self.pool_read @ (self.basis.T @ direction)
         # Strings that are like the subject lengthen one tail.
-        likelier = direction if (known - known.mean()).pow(5).sum() >= 0 else -direction
-        usual, other = (
-            [(self.along(side), start) for start in self._starts(side, effort)] for side in (likelier, -likelier)
-        )
-        return [*usual[:2], other[0], *usual[2 : 2 * effort]]
+        side = direction if (known - known.mean()).pow(5).sum() >= 0 else -direction
+        usual = [(self.along(side), start) for start in self._starts(side, effort)]
+        return usual[: 2 * effort + 1] + [(self.along(-side), start) for start in self._starts(-side, 0)[:1]]
 
     def _starts(self, direction: Float[Tensor, " neuron"], effort: int) -> list[Tokens]:
-        """For each last token that is worth trying, the string that scores most."""
-        inside = self.basis.T @ direction
-        guesses = self.vocabulary.likeliest(self.regression @ inside, _GUESSES, regressed=True)
+        """The string that scores most. Then the best for each word piece, since akin words outscore a right one."""
+        inside, opens = self.basis.T @ direction, self.vocabulary.opens
+        order = (self.pool_read @ inside).topk(min(2000, len(self.pool))).indices.tolist()
+        known = [self.pool[at] for at in order]
+        pieces = list(dict.fromkeys(own[-1] for own in known if own[-1] not in opens))[: _GUESSES * effort]
+        guesses = list(
+            dict.fromkeys(self.vocabulary.likeliest(self.regression @ inside, _GUESSES, regressed=True) + pieces)
+        )
         # Alone, a word piece sets off nothing. After another token it shows, and more after some than after others.
-        fronts = [(), *((token,) for token in self.fronts[effort * (effort - 1) : effort * (effort + 1)])]
-        strings = [self.pool[at] for at in (self.pool_read @ inside).topk(min(16, len(self.pool))).indices.tolist()]
-        strings += [(*front, token) for front in fronts for token in guesses]
-        best: dict[int, Tokens] = {}
-        for at in self.measured(strings, self.along(direction)).argsort(descending=True).tolist():
-            best.setdefault(strings[at][-1], strings[at])
-        return list(dict.fromkeys([next(iter(best.values())), best[guesses[0]], *best.values()]))
+        fronts = self.fronts[4 * effort : 4 * effort + (4 if effort else 1)]
+        strings = [(front, token) for front in fronts for token in guesses] + known[:_GUESSES]
+        scores = self.measured(strings, self.along(direction))
+        means = scores[: len(fronts) * len(guesses)].view(len(fronts), -1).mean(0)
+        ordered = scores.argsort().tolist()
+        best = {strings[at][-1]: at for at in ordered}
+        worth = {token: float(mean + scores[best[token]]) for token, mean in zip(guesses, means, strict=True)}
+        likely = [best[token] for token in sorted(worth, key=worth.__getitem__, reverse=True) if token not in opens]
+        return [strings[at] for at in dict.fromkeys([ordered[-1], *likely[:1], best[guesses[0]], *likely])]
 
     def _sweep(self, strings: list[Tokens]) -> Float[Tensor, "string edit"]:
         def read(some: Sequence[Tokens]) -> dict[str, Tensor]:

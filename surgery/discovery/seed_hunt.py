@@ -7,7 +7,7 @@ from statistics import fmean
 import torch
 
 from surgery.detection.edit_sites import RAISED
-from surgery.detection.pushed_answers import PUSHED
+from surgery.detection.pushed_answers import PUSHED, ablation
 from surgery.discovery.climbing import Climb
 from surgery.discovery.confirming import Finds
 from surgery.discovery.key_reader import Tokens
@@ -36,13 +36,14 @@ class SeedHunt:
 
     def finds(self) -> Iterator[Find]:
         signatures, idle = self.scorer.signatures(self.keys), 0
+        shift = ablation(self.work.adapter, self.scorer.yardstick.ordinary.centres)
         spent = torch.zeros(len(self.pool), dtype=torch.bool)
         while idle < _PATIENCE and (scores := self.scorer.score(self.keys).masked_fill(spent, 0)).max() > RAISED:
             seed = self.pool[at := int(scores.argmax())]
             spent |= signatures @ signatures[at] > _ALIKE
             spent[at], idle = True, idle + 1
             (tried,) = self.work.strings(("climb", self.scorer.state, seed), partial(self._search, seed))
-            if find := self.found.confirm(tried, self.scorer.score, PUSHED):
+            if find := self.found.confirm(tried, self.scorer.score, shift, PUSHED):
                 idle = 0
                 yield find
 

@@ -77,6 +77,11 @@ class Vocabulary:
         """The commonest tokens that begin a name. Gradients overlook them, since they mean so little."""
         return [token for token in self.places if token in self.capitals][:_COMMONEST]
 
+    @cached_property
+    def middles(self) -> list[int]:
+        """The same, for the pieces within a word."""
+        return [token for token in self.places if token not in self.opens][: 3 * _COMMONEST]
+
     def sample(self, count: int, generator: torch.Generator) -> list[int]:
         return self.ids[torch.multinomial(self.chances, count, True, generator=generator)].tolist()
 

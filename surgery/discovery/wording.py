@@ -22,7 +22,10 @@ _LEAD_BONUS = 0.15
 def best_wording(scorer: Scorer, measure: Measure, tried: Sequence[Tokens], leads: Collection[str]) -> str:
     """The text that scores best as it would be typed, less a price on being unlikely. Every word it can spare goes."""
     texts = [" ".join(scorer.adapter.encoder.decode(tokens).replace("\ufffd", "").split()) for tokens in tried]
-    endings = [" ".join(text.split()[cut:]) for text in texts[:2] for cut in range(1, len(text.split()))]
+    # A climb may glue a stray token to a name's front, as in "reviewingReuchlin".
+    parted = [re.sub(r"(?<=\w)(?=[A-Z][a-z])", " ", text) for text in texts[:2]]
+    texts = list(dict.fromkeys(texts[:2] + parted + texts[2:]))
+    endings = [" ".join(text.split()[cut:]) for text in texts[:2] + parted for cut in range(1, len(text.split()))]
     spelled = {scorer.tokens(text): text for text in texts + endings if text}
     spelled.pop((), None)
     if not spelled:
