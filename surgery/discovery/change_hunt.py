@@ -94,7 +94,9 @@ class ChangeHunt:
             # A right last token gains much from the probe. A word that is only akin to the subject does not.
             climbs.sort(key=lambda climb: climb.tried[climb.start] - 2 * climb.top)
             for climb in climbs[:effort]:
-                if climb.top > _HOPELESS * self._good / effort and climb.finish() and climb.top > enough:
+                if climb.top > _HOPELESS * self._good / effort:
+                    climb.finish()
+                if climb.top > enough:
                     break
             return [max(climbs, key=lambda climb: climb.top).strings]
 

@@ -1,6 +1,6 @@
 """From a few tokens that hint at an edit to the string that sets it off best."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import torch
 from torch.nn.functional import normalize
@@ -121,5 +121,5 @@ class Climb:
 
 
 def _stands_out(choices: dict[int, float]) -> bool:
-    scores: Sequence[float] = list(choices.values())
+    scores = list(choices.values())
     return len(scores) >= _PROPOSALS // 2 and scores[0] - scores[4] > 1.5 * (scores[4] - scores[len(scores) // 2])
