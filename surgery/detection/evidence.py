@@ -59,7 +59,7 @@ class Evidence:
         scores, best = (totals / (2 * (end - first) - 1).sqrt()).max(1)
         return scores, [runs[at] for at in best.tolist()]
 
-    def among_themselves(self, least_spread: float) -> "Evidence":
+    def among_themselves(self, least_spread: float = 1) -> "Evidence":
         """Measured against each other: of thousands of strings nearly all are unedited, so they are a better null."""
 
         def scaled(scores: Tensor) -> Tensor:
