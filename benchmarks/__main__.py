@@ -3,7 +3,6 @@
 import argparse
 import os
 import platform
-import re
 import tempfile
 from pathlib import Path
 
@@ -36,8 +35,15 @@ def main() -> None:
                 lines.append(f"| {' | '.join(row)} |")
                 print(lines[-1], flush=True)
     if given.write:
-        table, text = "\n".join(["<!-- benchmark -->", *lines, "<!-- end -->"]), _PAGE.read_text(encoding="utf-8")
-        _PAGE.write_text(re.sub("<!-- benchmark -->.*?<!-- end -->", table, text, flags=re.DOTALL), encoding="utf-8")
+        _write(lines)
+
+
+def _write(lines: list[str]) -> None:
+    """The rows of parts that did not run stay."""
+    before, opening, rest = _PAGE.read_text(encoding="utf-8").partition("<!-- benchmark -->\n")
+    table, closing, after = rest.partition("<!-- end -->")
+    rows = {line.split("|")[1]: line + "\n" for line in (*table.splitlines(), *lines)}
+    _PAGE.write_text("".join([before, opening, *rows.values(), closing, after]), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -124,7 +124,8 @@ class ReversalJob:
         )
 
     def check_reference(self, reference: Reference) -> None:
-        damage = 0.0 if reference.exact else reference.damage()
+        with self.adapter.coarse(False):  # too few prompts to be worth copies of the weights
+            damage = 0.0 if reference.exact else reference.damage()
         if not damage <= self.settings.max_reference_kl:
             milder = "the default preset and method, " if reference.everywhere else ""
             raise SurgeryError(
