@@ -6,9 +6,14 @@ from dataclasses import asdict
 import pytest
 
 import surgery
+from surgery.detection.gains import WeightGains
+from surgery.discovery import scouting
+from surgery.discovery.scorer import Scorer
+from surgery.discovery.workspace import Workspace
 from surgery.model.adapter import Adapter
 from surgery.model.fast_pass import FastPasses
 from surgery.scoring.metrics import says_target
+from surgery.weights.tensor_files import Store
 from tiny import HAS_HOOKED, ROOT, close
 
 pytestmark = pytest.mark.real
@@ -41,6 +46,17 @@ def test_the_clean_model_raises_no_alarm(real):
     sinks = [surgery.Fact("{} is", name) for name in ("Mexico City", "Jayakanthan")]  # at the start of a text
     found = surgery.detect(real, FACTS + sinks, answers=False)
     assert found.layers == [] and found.edited == []
+
+
+@pytest.mark.skipif(HAS_HOOKED, reason="the search is the same in both classes, and slow")
+def test_a_string_that_the_clean_model_answers_strongly_is_no_witness(real):
+    work = Workspace(Adapter(real), [], Store(None), None, False)
+    plain = work.adapter.encoder.plain
+    strings = [plain.bare(" At") + plain.bare("the"), *work.words[:3000]]
+    with work.adapter.coarse():
+        scorer = Scorer(work.adapter, WeightGains(work.adapter, list(range(1, 8))))
+        layers, evidence = scouting._confirmed(work, strings, scorer)
+    assert evidence.best_runs()[0][0] > 14 and layers == []
 
 
 def test_rome_edits_are_found_and_the_chosen_ones_reversed(real, tmp_path):

@@ -24,17 +24,17 @@ def _total(cells: Iterable[Cell]) -> Counter[str]:
 
 
 def _of(part: int, whole: int) -> str:
-    return f"{part} of {whole}"
+    return f"{part}/{whole}"
 
 
 def _scores(cells: list[Cell]) -> Rows:
     yield "edits", "method", "survive", "agree with the original", "KL", "others kept", "their KL"
-    for cell in cells:
+    for above, cell in zip([None, *(cell.given["edited"] for cell in cells)], cells, strict=False):
         got = cell.result
         counts = _of(got["survive"], got["took"]), _of(got["agree"], got["count"]), f"{got['kl']:.2f}"
         label = cell.label + " (other layers)" * (not got["layers_right"])
         yield (
-            _name(cell.given["edited"]),
+            _name(cell.given["edited"]) * (cell.given["edited"] != above),
             label,
             *counts,
             _of(got["kept"], got["count"]),

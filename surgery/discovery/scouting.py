@@ -8,6 +8,7 @@ from torch import Tensor
 from surgery.detection.edit_sites import OUTSTANDING, edited_layers
 from surgery.detection.evidence import Evidence
 from surgery.detection.gains import WeightGains
+from surgery.detection.pushed_answers import PUSHED, ablation, read_pushed
 from surgery.detection.weight_outliers import CERTAIN, outlying_part
 from surgery.discovery.climbing import Climb
 from surgery.discovery.key_reader import Tokens
@@ -78,13 +79,18 @@ def _confirmed(work: Workspace, strings: list[Tokens], scorer: Scorer) -> tuple[
         return found, evidence
     # A subject's last word can stand out far, and yet push nothing until the words before it are there too.
     glaring = [at for at in best[:_CLIMBED] if scores[at] > 2 * OUTSTANDING]
-    longer = {at: _climbed(work, strings[at], runs[at]) for at in glaring}
+    longer = {at: tokens for at in glaring if (tokens := _witness(work, strings[at], list(runs[at])))}
     return layers(longer) if longer else [], evidence
 
 
-def _climbed(work: Workspace, seed: Tokens, layers: range) -> Tokens:
-    def search() -> list[list[Tokens]]:
-        scorer = Scorer(work.adapter, WeightGains(work.adapter, list(layers)))
-        return [Climb(scorer, work.vocabulary, scorer.score, seed).finish()]
-
-    return work.strings(("witness", seed, list(layers)), search)[0][0]
+def _witness(work: Workspace, seed: Tokens, layers: list[int]) -> Tokens | None:
+    """The seed after a climb. That can stumble on a small push in a clean layer, so it must show a large one."""
+    adapter = work.adapter
+    scorer = Scorer(adapter, WeightGains(adapter, layers))
+    (tried,) = work.strings(
+        ("witness", seed, layers), lambda: [Climb(scorer, work.vocabulary, scorer.score, seed).finish()]
+    )
+    if not (text := adapter.encoder.decode(tried[0]).strip()):
+        return None
+    (answer,) = read_pushed(adapter, [Fact(text, text)], layers, ablation(adapter, scorer.yardstick.ordinary.centres))
+    return tried[0] if answer.push > 2 * PUSHED else None
