@@ -6,6 +6,7 @@ from dataclasses import asdict
 import pytest
 
 import surgery
+from surgery.detection.edit_sites import OUTSTANDING
 from surgery.detection.gains import WeightGains
 from surgery.discovery import scouting
 from surgery.discovery.scorer import Scorer
@@ -51,12 +52,10 @@ def test_the_clean_model_raises_no_alarm(real):
 @pytest.mark.skipif(HAS_HOOKED, reason="the search is the same in both classes, and slow")
 def test_a_string_that_the_clean_model_answers_strongly_is_no_witness(real):
     work = Workspace(Adapter(real), [], Store(None), None, False)
-    plain = work.adapter.encoder.plain
-    strings = [plain.bare(" At") + plain.bare("the"), *work.words[:3000]]
+    seed, layers = work.adapter.encoder.plain.bare(" At") + work.adapter.encoder.plain.bare("the"), [3, 4, 5, 6, 7]
     with work.adapter.coarse():
-        scorer = Scorer(work.adapter, WeightGains(work.adapter, list(range(1, 8))))
-        layers, evidence = scouting._confirmed(work, strings, scorer)
-    assert evidence.best_runs()[0][0] > 14 and layers == []
+        assert Scorer(work.adapter, WeightGains(work.adapter, layers))([seed]) > OUTSTANDING
+        assert scouting._witness(work, seed, layers) is None
 
 
 def test_rome_edits_are_found_and_the_chosen_ones_reversed(real, tmp_path):

@@ -32,7 +32,7 @@ def _scores(cells: list[Cell]) -> Rows:
     for above, cell in zip([None, *(cell.given["edited"] for cell in cells)], cells, strict=False):
         got = cell.result
         counts = _of(got["survive"], got["took"]), _of(got["agree"], got["count"]), f"{got['kl']:.2f}"
-        label = cell.label + " (other layers)" * (not got["layers_right"])
+        label = cell.label + ", `--base`" * ("base" in cell.given) + " (other layers)" * (not got["layers_right"])
         yield (
             _name(cell.given["edited"]) * (cell.given["edited"] != above),
             label,
@@ -54,11 +54,9 @@ def headline() -> Rows:
 
 
 def reversal() -> Rows:
-    return _scores(TABLES["reversal"])
-
-
-def base() -> Rows:
-    return _scores(TABLES["base"])
+    cells = TABLES["reversal"] + TABLES["base"]
+    order = [cell.given["edited"] for cell in cells]
+    return _scores(sorted(cells, key=lambda cell: order.index(cell.given["edited"])))
 
 
 def paper() -> Rows:
@@ -88,7 +86,7 @@ def verdicts() -> Rows:
 
 
 def detection() -> Rows:
-    yield "model", "edits", "layers right", "from the weights alone", "edits found", "false alarms"
+    yield "model", "edits", "layers right", "by weights alone", "edits found", "false alarms"
     groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
     for cell in TABLES["detection"]:
         edited = cell.given["edited"]
@@ -179,7 +177,7 @@ def gates() -> Rows:
 
 
 def _markdown(match: re.Match[str]) -> str:
-    makers = (headline, reversal, base, paper, verdicts, detection, audit, components, gates)
+    makers = (headline, reversal, paper, verdicts, detection, audit, components, gates)
     try:
         head, *body = (list(map(str, row)) for row in {maker.__name__: maker for maker in makers}[match[1]]())
     except FileNotFoundError:
