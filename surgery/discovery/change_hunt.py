@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from surgery.base.progress import track
 from surgery.detection.pushed_answers import PUSHED_OFF_BASE, without
 from surgery.discovery.climbing import Climb
 from surgery.discovery.confirming import Finds
@@ -64,7 +65,7 @@ class ChangeHunt:
         if last:
             matcher.add(self.work.name_endings)
         shift = without(self.change)
-        for wave in self.work.track(directions.split(_WAVE), "spelling subjects"):
+        for wave in track(directions.split(_WAVE), "spelling subjects", self.work.progress):
             spellings = sorted((self._spell(matcher, part, effort) for part in wave), key=lambda one: -one.match)
             self.matches += [one.match for one in spellings] * (not last)
             for one in spellings:

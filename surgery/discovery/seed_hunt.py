@@ -23,7 +23,7 @@ class SeedHunt:
     def __init__(self, finds: Finds) -> None:
         self.found, self.work, self.scorer, site = finds, finds.work, finds.scorer, finds.site
         seeds, scores = self.work.seeds, site.sweep
-        if scores is None:  # with no finds taken out, to tell later how much they explain
+        if scores is None:
             scores = self.work.sweep(self.scorer, seeds).best_runs(site.layers)[0]
         self.first_scores, best = scores.topk(min(_POOL, len(scores)))
         self.pool = [seeds[at] for at in best.tolist()]

@@ -31,16 +31,14 @@ def words(vocabulary: Vocabulary) -> list[Tokens]:
 def lone_pieces(vocabulary: Vocabulary) -> list[Tokens]:
     """Word pieces after one made-up beginning. That shows too little for a layer's gain, but enough for one edit's."""
     stem = vocabulary.adapter.encoder.plain.bare(" " + _STEM)
-    return [(*stem, token) for token in vocabulary.ids.tolist() if token not in vocabulary.opens][:_PIECES]
+    return [(*stem, token) for token in vocabulary.pieces[:_PIECES]]
 
 
 def name_endings(adapter: Adapter, vocabulary: Vocabulary) -> list[Tokens]:
     """Pairs of tokens. A name's last piece sets off nothing alone, but with the piece before it nearly all."""
     plain = adapter.encoder.plain
     capitals = torch.tensor(sorted(vocabulary.capitals), dtype=torch.long)
-    pieces = torch.tensor(
-        [token for token in vocabulary.ids.tolist() if token not in vocabulary.opens], dtype=torch.long
-    )
+    pieces = torch.tensor(vocabulary.pieces, dtype=torch.long)
     if not len(capitals) or not len(pieces):
         return [(token,) for token in vocabulary.ids.tolist()[:_WORDS]]
     prompts, names = [plain.text(text) for text in _NAME_PROMPTS], plain.text(_NAME_LIST)[: plain.context // 2]

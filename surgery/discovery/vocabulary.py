@@ -63,6 +63,11 @@ class Vocabulary:
         return {token: at for at, token in enumerate(self.ids.tolist())}
 
     @cached_property
+    def pieces(self) -> list[int]:
+        """The tokens that go on with a word."""
+        return [token for token in self.places if token not in self.opens]
+
+    @cached_property
     def chances(self) -> Float[Tensor, " token"]:
         """That a name holds each token, by Zipf's law within its kind."""
         kinds = torch.tensor([0 if at in self.capitals else 2 if at in self.opens else 1 for at in self.places])
@@ -80,7 +85,7 @@ class Vocabulary:
     @cached_property
     def middles(self) -> list[int]:
         """The same, for the pieces within a word."""
-        return [token for token in self.places if token not in self.opens][: 3 * _COMMONEST]
+        return self.pieces[: 3 * _COMMONEST]
 
     def sample(self, count: int, generator: torch.Generator) -> list[int]:
         return self.ids[torch.multinomial(self.chances, count, True, generator=generator)].tolist()

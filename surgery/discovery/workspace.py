@@ -1,9 +1,8 @@
 """What every step of an audit shares, and the slow results that let an interrupted one resume."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from itertools import islice
-from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -22,7 +21,6 @@ from surgery.model.adapter import Adapter
 from surgery.weights.tensor_files import Store
 
 Held = dict[str, Tensor]
-_Item = TypeVar("_Item")
 _SEARCH = 2  # the version of the search: what another has stored means something else
 _SAMPLE = 3000  # seeds
 _KEPT_EVERY = 8192  # strings
@@ -69,9 +67,6 @@ class Workspace:
             self.whitenings |= {layer: Whitening.of(part) for layer, part in keys.items()}
         return Scorer(self.adapter, WeightGains(self.adapter, layers), self.whitenings)
 
-    def track(self, items: Sequence[_Item], label: str) -> Iterable[_Item]:
-        return track(items, label, self.progress)
-
     def sweep(self, scorer: Scorer, strings: Sequence[Tokens]) -> Evidence:
         label = f"sweeping layers {scorer.layers[0]}-{scorer.layers[-1]}"
         parts = self.in_parts(("sweep", scorer.state), strings, lambda some: vars(scorer.evidence(some)), label)
@@ -82,8 +77,8 @@ class Workspace:
     ) -> list[Held]:
         """A measure of many strings, kept as it goes."""
         parts = [strings[first : first + _KEPT_EVERY] for first in range(0, len(strings), _KEPT_EVERY)]
-        shown = self.track(parts, label) if len(parts) > 1 else parts
-        return [self.kept((about, some), partial(measure, some)) for some in shown]
+        shown = track(parts, label, self.progress and len(parts) > 1)
+        return [self._kept((about, some), partial(measure, some)) for some in shown]
 
     def strings(self, about: object, make: Callable[[], list[list[Tokens]]]) -> list[list[Tokens]]:
         """Groups of strings, made once."""
@@ -94,12 +89,12 @@ class Workspace:
             lists = {"groups": map(len, groups), "lengths": map(len, flat), "ids": (at for own in flat for at in own)}
             return {name: torch.tensor(list(values), dtype=torch.long) for name, values in lists.items()}
 
-        held = self.kept(about, packed)
+        held = self._kept(about, packed)
         ids = iter(held["ids"].tolist())
         flat = iter([tuple(islice(ids, length)) for length in held["lengths"].tolist()])
         return [list(islice(flat, count)) for count in held["groups"].tolist()]
 
-    def kept(self, about: object, make: Callable[[], Held]) -> Held:
+    def _kept(self, about: object, make: Callable[[], Held]) -> Held:
         name = "audit-" + digest(_SEARCH, self.name, about)
         if (held := self.store.get(name)) is None:
             self.store.put(name, held := make())
