@@ -47,8 +47,7 @@ class Adapter:
         self.d_model, self.d_mlp = first.shape
         self.dtype = first.dtype
         self.known_as = recognise(self.architecture, self.n_layers, self.d_model, self.d_mlp)
-        # Tokens in a batch. On a CPU, more than keeps the threads busy only makes packed attention dearer.
-        self.budget = min(256, 32 + 64 * torch.get_num_threads()) if first.device.type == "cpu" else 1024
+        self.budget = 256 if first.device.type == "cpu" else 1024  # tokens in a batch
         if any(parameter.is_meta for parameter in model.parameters()):
             raise SurgeryError("Part of the model is offloaded. Use a device_map that keeps every weight in memory.")
         if first.is_inference():

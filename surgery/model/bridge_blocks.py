@@ -7,12 +7,12 @@ from functools import partial
 from typing import Any
 
 import torch
-from einops import rearrange
 from jaxtyping import Float, Int
 from torch import Tensor
 from transformers import DynamicCache
 
 from surgery.model.architectures import attention_windows, module_paths
+from surgery.model.attention_layout import Layout
 from surgery.model.packing import Addition, Decoder, Packing, Past
 from surgery.model.products import route_through_onednn
 from surgery.model.unwrapping import unwrap
@@ -32,18 +32,16 @@ class _Plan:
 class _Cache:
     """As much of transformers' cache as one attention layer calls."""
 
-    def __init__(self, past: Past | None) -> None:
-        self.past = past
+    def __init__(self, past: Past | None, layout: Layout) -> None:
+        self.past, self.layout = past, layout
 
-    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
-        self.new = keys, values
-        if self.past is None:
-            return keys, values
-        old = rearrange(self.past, "kv token head d -> kv 1 head token d")
-        return torch.cat([old[0], keys], 2), torch.cat([old[1], values], 2)
+    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, ...]:
+        self.new = [part.transpose(1, 2).flatten(0, 1) for part in (keys, values)]
+        known = self.new if self.past is None else map(torch.cat, zip(self.past, self.new, strict=True))
+        return tuple(map(self.layout.gathered, known))
 
     def recorded(self) -> Past:
-        return rearrange(list(self.new), "kv 1 head token d -> kv token head d")
+        return torch.stack(self.new)[:, : self.layout.count]
 
 
 class _Stop(Exception):
@@ -51,7 +49,7 @@ class _Stop(Exception):
 
 
 class BridgedBlocks:
-    """All rows form one sequence, kept apart by the attention mask, so no product is spent on padding.
+    """Rows lie end to end, kept apart by the attention mask, so no product is spent on padding.
 
     What comes before and after the blocks differs in every architecture: scaled embeddings, rotary tables by layer
     type, capped logits. So a private copy runs its own forward with its blocks hollowed out, and we note what it
@@ -80,38 +78,33 @@ class BridgedBlocks:
         self._spare: tuple[None, ...] | None = None  # what a block returns beside its output
         self._tried = False
 
-    def plan(self, packing: Packing) -> _Plan:
-        cached = 1 + max((node for path in packing.past for node in path), default=-1)
-        paths = [past + [cached + node for node in live] for past, live in zip(packing.past, packing.live, strict=True)]
-        nodes = torch.tensor([node for path in paths for node in path])
-        position = torch.zeros(int(nodes.max()) + 1, dtype=torch.long)
-        position[nodes] = torch.tensor([at for path in paths for at in range(len(path))])
-        member = torch.zeros(len(paths), len(position))
-        member[[row for row, path in enumerate(paths) for _ in path], nodes] = 1
-        distance = position[cached:, None] - position
-        visible = (member[:, cached:].T @ member > 0) & (distance >= 0)
-        return self._plan(position[None, cached:], visible, distance)
+    def plan(self, packing: Packing) -> tuple[_Plan, Layout]:
+        layout = Layout.of(packing)
+        return self._plan(layout.positions, layout.visible, layout.distance), layout
 
-    def embed(self, ids: Int[Tensor, " token"], plan: _Plan) -> Float[Tensor, "token d_model"]:
-        return self._embed(ids[None], plan)[0]
+    def embed(self, ids: Int[Tensor, " token"], planned: tuple[_Plan, Layout], /) -> Float[Tensor, "token d_model"]:
+        plan, layout = planned
+        return layout.joined(self._embed(layout.cut(ids[:, None])[..., 0], plan))
 
     def block(
         self,
         layer: int,
         resid: Float[Tensor, "token d_model"],
-        plan: _Plan,
+        planned: tuple[_Plan, Layout],
         past: Past | None = None,
         addition: Addition | None = None,
+        /,
     ) -> tuple[Float[Tensor, "token d_model"], Float[Tensor, "token d_mlp"], Callable[[], Past]]:
-        cache, keys = _Cache(past), []
+        plan, layout = planned
+        cache, keys = _Cache(past, layout), []
 
         def at_output(_: Any, inputs: tuple[Tensor], output: Tensor) -> Tensor:
-            keys.append(inputs[0].flatten(0, -2))
-            return output if addition is None else output + addition(keys[0]).to(output).view_as(output)
+            keys.append(layout.joined(inputs[0]))
+            return output if addition is None else output + layout.cut(addition(keys[0]).to(output)).view_as(output)
 
         with self.outs[layer].register_forward_hook(at_output):
-            output = self._call(layer, resid[None], plan, cache)
-        return output.squeeze(0), keys[0], cache.recorded
+            output = self._call(layer, layout.cut(resid), plan, cache)
+        return layout.joined(output), keys[0], cache.recorded
 
     def unembed(self, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]:
         self._in_place_of_block = lambda *_: resid[:, None]

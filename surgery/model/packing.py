@@ -34,7 +34,7 @@ class Blocks(Protocol):
     def plan(self, packing: Packing) -> Any:
         """Masks and positions, which every layer shares."""
 
-    def embed(self, ids: Int[Tensor, " token"], plan: Any) -> Float[Tensor, "token d_model"]: ...
+    def embed(self, ids: Int[Tensor, " token"], plan: Any, /) -> Float[Tensor, "token d_model"]: ...
 
     def block(
         self,
@@ -43,6 +43,7 @@ class Blocks(Protocol):
         plan: Any,
         past: Past | None = None,
         addition: Addition | None = None,
+        /,
     ) -> tuple[Float[Tensor, "token d_model"], Float[Tensor, "token d_mlp"], Callable[[], Past]]:
         """The block's output, its MLP's keys, and a way to get what later tokens attend to."""
 

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 _SMALL = 2**16  # weights; below this the call costs more than it saves
 
@@ -25,12 +24,17 @@ def _product(inputs: Tensor, weight: Tensor) -> Tensor:
 
 
 def _onednn(inputs: Tensor, weight: Tensor) -> Tensor:
+    """In the weight's precision."""
     rows = inputs.detach().reshape(-1, inputs.shape[-1])
+    count = len(rows)
     # oneDNN keeps a kernel for every shape that it meets, so there are only eight heights to each doubling.
-    spare = -len(rows) % max(1, 2 ** len(rows).bit_length() // 16)
-    padded = pad(rows, (0, 0, 0, spare)) if spare else rows.contiguous()
+    if spare := -count % max(1, 2 ** count.bit_length() // 16):
+        padded = rows.new_empty(count + spare, rows.shape[1], dtype=weight.dtype)
+        padded[:count], padded[count:] = rows, 0
+    else:
+        padded = rows.to(weight.dtype).contiguous()
     output = torch.ops.mkldnn._linear_pointwise(padded, weight, None, "none", [], "")
-    return output[: len(rows)].reshape(*inputs.shape[:-1], -1).detach()
+    return output[:count].view(*inputs.shape[:-1], -1).detach()
 
 
 class _Product(torch.autograd.Function):
@@ -73,7 +77,7 @@ class Multiplier:
         if backward not in self.packed or self.packed[backward][0] != weight._version:
             copy = torch.ops.mkldnn._reorder_linear_weight(weight.bfloat16().contiguous(), 256)
             self.packed[backward] = weight._version, copy
-        return _onednn(inputs.bfloat16(), self.packed[backward][1]).float()
+        return _onednn(inputs, self.packed[backward][1]).float()
 
 
 class _CoarseProduct(torch.autograd.Function):

@@ -5,9 +5,12 @@ import torch
 
 import surgery
 from surgery.model.adapter import Adapter
+from surgery.model.attention_layout import Layout
 from surgery.model.fast_pass import FastPasses
 from surgery.model.generation import generate
+from surgery.model.packing import Packing
 from surgery.model.plain_pass import PlainPasses
+from surgery.model.tokens import Row
 from surgery.reversal.gate_optimiser import Losses
 from surgery.reversal.settings import reverse_settings
 from tiny import FACTS, HAS_HOOKED, REVERSE, close, logits
@@ -41,6 +44,25 @@ def test_fast_and_plain_agree_in_logits_keys_and_text(each_model):
         )
     starts = [row.ids for row in rows[::2]]
     assert generate(fast, starts, 4) == generate(plain, starts, 4)
+
+
+def test_a_batch_of_many_chunks_agrees_with_the_plain_pass(each_model):
+    draw = torch.Generator().manual_seed(0)
+    ids = [(3, 4, *torch.randint(3, 6, (3 + at % 9,), generator=draw).tolist()) for at in range(25)]
+    rows = [Row(own, (len(own) - 3,), (len(own) - 1,)) for own in ids]
+    found = []
+    for adapter in (Adapter(each_model), Adapter(each_model, fast=False)):
+        added = torch.linspace(-0.1, 0.1, 25 * adapter.d_model).view(25, -1).requires_grad_()
+        read, last = adapter.read(rows, [1]), adapter.passes.tail(rows, 1)(range(25), added)
+        found.append([read.keys[1], read.logits, last, *torch.autograd.grad(last.log_softmax(1)[:, 5].sum(), added)])
+    assert all(close(ours, theirs, 1e-3) for ours, theirs in zip(*found, strict=True))
+
+
+def test_attention_grows_with_the_batch_and_not_with_its_square():
+    def scores(rows):
+        return Layout.of(Packing(torch.arange(8 * rows).view(rows, 8).tolist(), [[]] * rows)).visible.numel()
+
+    assert scores(64) == 8 * scores(8)
 
 
 @pytest.mark.parametrize("preset", ["paper", "released"])
