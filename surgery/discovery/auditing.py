@@ -81,7 +81,7 @@ def audit(
                     own.append(find)
                     if on_find:
                         on_find(find)
-                tallies.append((hunt.count, hunt.explained()))
+                tallies.append(hunt.tally())
             evidence += [everywhere().evidence(found.named)] if own else []
             # The finds tell the layers better than the few words that led to them.
             run = site.layers if site.change or not own else shared_run(evidence[-1])

@@ -47,6 +47,10 @@ class ChangeHunt:
             if not 0 < named == len(self.found.named):
                 yield from self._pass(matcher, last=True)
 
+    def tally(self) -> tuple[int, float]:
+        """The number of edits, and the share of them that is explained."""
+        return self.count, self.explained()
+
     def explained(self) -> float:
         """The share of the change that the finds read."""
         if not self.found.named:

@@ -28,11 +28,7 @@ class SeedHunt:
         self.first_scores, best = scores.topk(min(_POOL, len(scores)))
         self.pool = [seeds[at] for at in best.tolist()]
         self.keys = self.scorer.keys(self.pool)
-
-    @property
-    def count(self) -> int:
-        """A guess at the number of edits."""
-        return round(len(self.found.named) / max(self.explained(), 0.1))
+        self.earlier = len(finds.named)
 
     def finds(self) -> Iterator[Find]:
         signatures, idle = self.scorer.signatures(self.keys), 0
@@ -47,13 +43,20 @@ class SeedHunt:
                 idle = 0
                 yield find
 
-    def explained(self) -> float:
+    def tally(self) -> tuple[int, float]:
+        """A guess at the number of edits, and the share of them that is explained."""
+        if not (own := len(self.found.named) - self.earlier):
+            return 0, 0.0
+        # The seeds were scored with an earlier hunt's finds taken out, so they speak only of the rest.
+        share = self._explained()
+        rest = round(own / max(share, 0.1))
+        return self.earlier + rest, (self.earlier + share * rest) / (self.earlier + rest)
+
+    def _explained(self) -> float:
         """The finds' share of the seeds' evidence, times the share of ordinary names that end in a seed.
 
         An edit of any other name leaves no evidence there.
         """
-        if not self.found.named:
-            return 0.0
         before, after = ((own - RAISED).clamp(min=0).sum() for own in (self.first_scores, self.scorer.score(self.keys)))
         endings = {tokens[-2:] for tokens in self.work.seeds}
         names = [self.scorer.tokens(name) for name in CONTROL_SUBJECTS]

@@ -11,9 +11,14 @@ import analysis
 import surgery
 from surgery.detection import edit_sites
 from surgery.discovery import change_hunt
+from surgery.discovery.confirming import Finds
+from surgery.discovery.scouting import Site
+from surgery.discovery.seed_hunt import SeedHunt
 from surgery.discovery.seeds import read_leads
+from surgery.discovery.workspace import Workspace
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Row
+from surgery.weights.tensor_files import Store
 from tiny import close, state
 
 
@@ -108,3 +113,14 @@ def test_both_passes_give_the_same_gradient_at_the_embeddings(model):
 def test_many_strings_behind_one_context_give_the_plain_keys(model):
     rows = [Row((5, 9, 7, token, 11), (3, 4)) for token in range(20, 60)]
     assert close(Adapter(model).keys(rows, [1])[1], Adapter(model, fast=False).keys(rows, [1])[1])
+
+
+def test_a_second_hunt_scales_up_only_its_own_finds(suspect, monkeypatch):
+    work = Workspace(Adapter(surgery.load(suspect)), [], Store(None), None, False)
+    found = Finds(work, Site([0]))
+    found.named += work.words[:10]
+    hunt = SeedHunt(found)
+    assert hunt.tally() == (0, 0)
+    found.named += work.words[10:12]
+    monkeypatch.setattr(hunt, "_explained", lambda: 0.25)
+    assert hunt.tally() == (18, 12 / 18)
