@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,12 @@ import torch
 from safetensors import SafetensorError
 from safetensors.torch import load_file
 from transformer_lens.model_bridge import TransformerBridge
+from transformer_lens.model_bridge.sources import build_bridge_from_module
 from transformers import (
     MODEL_FOR_CAUSAL_LM_MAPPING,
     AutoConfig,
     AutoModelForCausalLM,
+    AutoProcessor,
     AutoTokenizer,
     GenerationConfig,
 )
@@ -96,7 +98,6 @@ def load(
         check_choice("dtype", dtype, DTYPES)
     try:
         with quiet(), located(name, revision, allow_pickle) as folder:
-            source = str(folder)
             inner, tokenizer = _read_checkpoint(folder, name, dtype, device_map, trust_remote_code)
             # Asked before TransformerLens, which lends a tokenizer its end-of-text token and makes it add that.
             if bos and tokenizer.bos_token_id is None:
@@ -104,11 +105,7 @@ def load(
             adds_bos = tokenizer("a")["input_ids"][0] == tokenizer.bos_token_id
             if place:
                 inner.to(place)
-            if hooked:
-                model = _hooked(inner, tokenizer)
-            else:
-                how = {"device": place, "dtype": inner.dtype, "trust_remote_code": trust_remote_code}
-                model = TransformerBridge.boot_transformers(source, hf_model=inner, tokenizer=tokenizer, **how)
+            model = _hooked(inner, tokenizer) if hooked else _bridge(inner, tokenizer, folder, place, trust_remote_code)
     except SurgeryError:
         raise
     except (OSError, ValueError, SafetensorError) as error:
@@ -117,6 +114,17 @@ def load(
     model.cfg.use_chat_template = chat
     Adapter(model).check()
     return model.eval()
+
+
+def _bridge(inner: Any, tokenizer: Any, folder: Path, place: torch.device | None, trust: bool) -> Model:
+    config, how = inner.config, {"tokenizer": tokenizer, "device": place, "dtype": inner.dtype}
+    if config.get_text_config() is config:
+        return TransformerBridge.boot_transformers(str(folder), hf_model=inner, trust_remote_code=trust, **how)
+    # Where a multimodal model's processor does not load, booting runs pip for torchvision, which can replace torch.
+    bridge = build_bridge_from_module(inner, type(inner).__name__, hf_config=config, model_name=str(folder), **how)
+    with suppress(Exception):  # only images need it
+        bridge.processor = AutoProcessor.from_pretrained(folder, trust_remote_code=trust)
+    return bridge
 
 
 def _hooked(inner: Any, tokenizer: Any) -> Model:

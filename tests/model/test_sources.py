@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -164,3 +166,10 @@ def test_a_hooked_transformer_that_norms_its_mlp_is_changed_before_the_norm(mode
     added = [adapter.read(rows, [0], lambda _, keys: keys @ change.T).logits for adapter in adapters]
     adapters[0].weight(0).add_(change)
     assert not adapters[0].adds_directly and all(close(part, adapters[1].read(rows).logits) for part in added)
+
+
+def test_loading_a_multimodal_checkpoint_installs_nothing(checkpoint, monkeypatch):
+    folder, commands = checkpoint("gemma3-multimodal"), []
+    monkeypatch.setitem(sys.modules, "torchvision", None)
+    monkeypatch.setattr(subprocess, "check_call", commands.append)
+    assert logits(surgery.load(folder)).isfinite().all() and not commands
