@@ -15,7 +15,6 @@ from transformers import (
     MODEL_FOR_CAUSAL_LM_MAPPING,
     AutoConfig,
     AutoModelForCausalLM,
-    AutoProcessor,
     AutoTokenizer,
     GenerationConfig,
 )
@@ -122,7 +121,9 @@ def _bridge(inner: Any, tokenizer: Any, folder: Path, place: torch.device | None
         return TransformerBridge.boot_transformers(str(folder), hf_model=inner, trust_remote_code=trust, **how)
     # Where a multimodal model's processor does not load, booting runs pip for torchvision, which can replace torch.
     bridge = build_bridge_from_module(inner, type(inner).__name__, hf_config=config, model_name=str(folder), **how)
-    with suppress(Exception):  # only images need it
+    with suppress(Exception):  # only images need it, and its import alone can fail without torchvision
+        from transformers import AutoProcessor
+
         bridge.processor = AutoProcessor.from_pretrained(folder, trust_remote_code=trust)
     return bridge
 
