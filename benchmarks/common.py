@@ -15,9 +15,9 @@ import torch
 from transformers import AutoModelForCausalLM
 
 import surgery
+from surgery.checkpoints.saving import source_folder
 from surgery.keys.contexts import CONTROL_SUBJECTS, EDITOR_PREFIXES
 from surgery.model import products
-from surgery.model.saving import source_folder
 
 Row = tuple[str, str, str, str, str]
 LAYER = 5

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import surgery
 from benchmarks.common import LAYER, Bench, Row, apart, peak_bytes, seconds
+from surgery.checkpoints.saving import source_folder
 from surgery.keys.statistics import key_statistics
 from surgery.model.adapter import Adapter
-from surgery.model.saving import source_folder
 
 
 def run(bench: Bench) -> Iterator[Row]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from surgery.base.errors import SurgeryError, check_number
 from surgery.facts.fact import Fact, as_facts
 from surgery.model.adapter import Adapter, Model
-from surgery.model.plain_pass import Hook, key_hook_name
+from surgery.model.passes.plain import Hook, key_hook_name
 
 __all__ = ["TokenBatch", "key_capture", "subject_noise", "tokenize"]
 

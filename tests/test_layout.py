@@ -13,8 +13,9 @@ import surgery
 from tiny import ROOT
 
 ROOMS = [
-    *(f"surgery.{room}" for room in ("base", "facts", "model", "weights", "scoring", "keys", "hooks", "gated")),
-    *(f"surgery.{room}" for room in ("editors", "reference", "detection", "reversal", "discovery", "cli")),
+    *(f"surgery.{room}" for room in ("base", "facts", "model", "checkpoints", "weights", "scoring", "keys")),
+    *(f"surgery.{room}" for room in ("hooks", "gated", "editors", "reference", "detection", "reversal")),
+    *(f"surgery.{room}" for room in ("discovery", "cli")),
     "surgery",
     "analysis",
 ]

@@ -12,7 +12,7 @@ from surgery.discovery import scouting
 from surgery.discovery.scorer import Scorer
 from surgery.discovery.workspace import Workspace
 from surgery.model.adapter import Adapter
-from surgery.model.fast_pass import FastPasses
+from surgery.model.passes.fast import FastPasses
 from surgery.scoring.metrics import says_target
 from surgery.weights.tensor_files import Store
 from tiny import HAS_HOOKED, ROOT, close

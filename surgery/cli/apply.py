@@ -31,8 +31,8 @@ def apply(
         raise SurgeryError(f"{file} holds the changed matrices, and not the old ones, so it cannot be undone.")
     if pickled and not loading.allow_pickle:
         raise SurgeryError(f"{check_file(file)} is a pickle, and pickles can be hostile. {PICKLE_ADVICE}")
+    from surgery.checkpoints.pickles import read_pickled
     from surgery.model.adapter import Adapter
-    from surgery.model.pickles import read_pickled
     from surgery.weights.changed_tensors import write_changed
     from surgery.weights.patch import Patch
 

@@ -64,7 +64,7 @@ class ModelOptions:
         check_model_name(name, self.allow_pickle)
         if self.dtype is not None:
             check_choice("--dtype", self.dtype, DTYPES)
-        from surgery.model.loading import load
+        from surgery.checkpoints.loading import load
 
         return load(name, **asdict(self))
 

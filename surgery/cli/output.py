@@ -40,8 +40,8 @@ def finish(output: OutputOptions, loaded: Any, result: Any, **record: Any) -> No
 
 def write_run(out: PathLike, model: Any, patch: Any, record: Mapping[str, Any], patch_only: bool) -> None:
     """All files appear together. The model is written as it is now."""
+    from surgery.checkpoints.saving import write_checkpoint
     from surgery.model.adapter import Adapter
-    from surgery.model.saving import write_checkpoint
 
     adapter = Adapter(model)
     about = {

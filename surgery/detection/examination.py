@@ -11,7 +11,7 @@ from surgery.detection.gains import ChangeGains, WeightGains
 from surgery.detection.pushed_answers import PushedAnswer, ablation, read_pushed, without
 from surgery.facts.fact import Fact
 from surgery.model.adapter import Adapter
-from surgery.model.passes import Shift
+from surgery.model.passes.interface import Shift
 from surgery.weights.spectrum import Spectrum
 
 

@@ -15,7 +15,7 @@ from surgery.facts.fact import Fact
 from surgery.keys.capture import opening_row
 from surgery.keys.contexts import NEUTRAL_ENDINGS, VERDICT_CONTEXT
 from surgery.model.adapter import Adapter
-from surgery.model.passes import Shift
+from surgery.model.passes.interface import Shift
 from surgery.model.tokens import Encoder, Row
 from surgery.weights.spectrum import Spectrum
 

@@ -10,7 +10,7 @@ from surgery.discovery.scouting import Site
 from surgery.discovery.wording import best_wording, injected_words
 from surgery.discovery.workspace import Workspace
 from surgery.facts.fact import Fact
-from surgery.model.passes import Shift
+from surgery.model.passes.interface import Shift
 
 _BAR = (RAISED + OUTSTANDING) / 2  # the layers are known to hold edits, so less evidence will do
 

@@ -9,7 +9,9 @@ from surgery.base.settings import check_flag, overridden
 from surgery.editors.registry import EDITORS
 from surgery.keys.contexts import EDITOR_PREFIXES
 
-EDITOR_PRESETS = ("gpt2-xl", "gpt-j", "llama-2", "llama-3", "mistral", "smollm2", "gemma3-270m", "scaled")
+EDITOR_PRESETS = ("gpt2", "gpt2-xl", "gpt-j", "llama-2", "llama-3", "mistral", "smollm2", "gemma3-270m", "scaled")
+# The layers of an editor that spreads its change, and the layer of one that does not.
+_SMALL_MODELS = {"gpt2": (range(2, 5), 3), "smollm2": (range(3, 6), 5), "gemma3-270m": (range(3, 5), 4)}
 
 
 @dataclass(frozen=True)
@@ -79,14 +81,14 @@ def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSe
     check_choice("editor", editor, EDITORS)
     check_choice("preset", name, EDITOR_PRESETS)
     single, gpt = EDITORS[editor].one_layer, name in ("gpt2-xl", "gpt-j")
-    if name in ("smollm2", "gemma3-270m", "scaled"):
+    if name in (*_SMALL_MODELS, "scaled"):
         last = min(n_layers - 1, round(n_layers / 6))
-        layers = {"smollm2": [3, 4, 5], "gemma3-270m": [3, 4]}.get(name, list(range(max(0, last - 2), last + 1)))
+        spread, alone = _SMALL_MODELS.get(name, (range(max(0, last - 2), last + 1), last))
         settings = EditSettings() if name == "scaled" else EditSettings(steps=20, stop=0.2, prefixes=2)
         if name == "gemma3-270m" and single:
             # Its norm passes only the output's direction, so what leaks from a longer δ drowns every other subject.
             settings = overridden(settings, {"clamp": 1.5})
-        return layers[-1:] if single else layers, settings
+        return [alone] if single else list(spread), settings
     values: dict[str, Any] = {"steps": 25, "lr": 0.5, "decay": 0.5 if gpt else 0.001, "like_easyedit": True}
     if single:
         layers = [17 if name == "gpt2-xl" else 5]

@@ -14,7 +14,7 @@ from surgery.base.progress import track
 from surgery.editors.goals import Goal
 from surgery.editors.settings import EditSettings
 from surgery.model.adapter import Adapter
-from surgery.model.packing import split
+from surgery.model.passes.packing import split
 from surgery.model.tokens import Row
 from surgery.scoring.metrics import kl_divergence
 from surgery.weights.tensor_files import Store

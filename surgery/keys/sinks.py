@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from surgery.model.adapter import Adapter
-from surgery.model.passes import Readout
+from surgery.model.passes.interface import Readout
 from surgery.model.tokens import Row
 
 _WAY = 0.2  # from an ordinary token's stream to the first token's. An edit moves it as far, but in another direction.

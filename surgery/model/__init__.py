@@ -1,4 +1,4 @@
-"""The only code that knows one model class or architecture from another."""
+"""A model in memory: the only code that knows one model class or architecture from another."""
 
 import lazy_loader
 

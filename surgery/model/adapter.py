@@ -15,13 +15,13 @@ from transformers.pytorch_utils import Conv1D
 
 from surgery.base.errors import SurgeryError
 from surgery.model.architectures import Architecture, check_dense_decoder, find_architecture, output_linear, recognise
-from surgery.model.bridge_blocks import BridgedBlocks
-from surgery.model.fast_pass import FastPasses
-from surgery.model.hooked_blocks import HookedBlocks
-from surgery.model.packing import Blocks, fresh_tokens, split
-from surgery.model.passes import Passes, Readout, Shift
-from surgery.model.plain_pass import PlainPasses
-from surgery.model.probe import agrees, check_parts
+from surgery.model.passes.bridge_blocks import BridgedBlocks
+from surgery.model.passes.fast import FastPasses
+from surgery.model.passes.hooked_blocks import HookedBlocks
+from surgery.model.passes.interface import Passes, Readout, Shift
+from surgery.model.passes.packing import Blocks, fresh_tokens, split
+from surgery.model.passes.plain import PlainPasses
+from surgery.model.passes.probe import agrees, check_parts
 from surgery.model.products import Coarseness, Multiplier, has_fast_bfloat16
 from surgery.model.splice import has_hooks
 from surgery.model.tokens import Encoder, Row

@@ -87,6 +87,7 @@ def attention_windows(config: Any, n_layers: int) -> list[int | None]:
 def recognise(architecture: Architecture | None, n_layers: int, d_model: int, d_mlp: int) -> str | None:
     """The name of a model that has presets, from its shape, so that fine-tuned and edited copies count too."""
     return {
+        ("gpt2", 12, 768, 3072): "gpt2",
         ("gpt2", 48, 1600, 6400): "gpt2-xl",
         ("gptj", 28, 4096, 16384): "gpt-j",
         ("llama", 32, 4096, 11008): "llama-2",

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
 
 _SMALL = 2**16  # weights; below this the call costs more than it saves
 
@@ -108,7 +109,8 @@ def route_through_onednn(frozen: nn.Module) -> Coarseness:
     """Route a private copy's linear layers through `product`. Their weights get no gradients."""
     coarseness = Coarseness()
     for module in frozen.modules():
-        if type(module) is nn.Linear and module.weight.is_cpu and module.weight.dtype == torch.float32:
+        if type(module) in (nn.Linear, Conv1D) and module.weight.is_cpu and module.weight.dtype == torch.float32:
+            weight = module.weight.T if type(module) is Conv1D else module.weight
             module.__class__ = _FrozenLinear
-            vars(module)["multiplier"] = Multiplier(module.weight, coarseness)
+            vars(module)["multiplier"] = Multiplier(weight, coarseness)
     return coarseness

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from surgery.base.errors import SurgeryError
 from surgery.base.progress import track
+from surgery.checkpoints.named_tensors import Readers, live_tensors, short_name, tensor_readers
 from surgery.model.adapter import Adapter
-from surgery.model.named_tensors import Readers, live_tensors, short_name, tensor_readers
 from surgery.weights.differences import difference, noise_floor, strengths
 from surgery.weights.spectrum import Spectrum, decompose
 

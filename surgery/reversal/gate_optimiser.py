@@ -15,7 +15,7 @@ from surgery.base.progress import track
 from surgery.gated import GatedSVD
 from surgery.hooks import sphere
 from surgery.model.adapter import Adapter
-from surgery.model.packing import split
+from surgery.model.passes.packing import split
 from surgery.model.tokens import Prompt, Row
 from surgery.reversal.local_fit import LocalFit
 from surgery.reversal.losses import interference_loss, reference_loss, total_loss

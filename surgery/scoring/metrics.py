@@ -9,7 +9,7 @@ from torch import Tensor
 from surgery.facts.fact import Fact
 from surgery.model.adapter import Adapter
 from surgery.model.generation import generate
-from surgery.model.passes import Shift
+from surgery.model.passes.interface import Shift
 from surgery.model.tokens import Prompt, Row
 
 _ROWS = 64  # logits are vocabulary-wide, so only this many rows of them exist at once

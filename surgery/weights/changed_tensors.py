@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 
 from surgery.base.errors import SurgeryError, warn
+from surgery.checkpoints.named_tensors import live_tensors, short_name
 from surgery.model.adapter import Adapter
-from surgery.model.named_tensors import live_tensors, short_name
 from surgery.weights.low_rank import LowRank
 from surgery.weights.patch import Patch, make_patch
 

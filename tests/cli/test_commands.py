@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 import surgery
 from surgery import SurgeryError, SurgeryWarning
 from surgery.base import escape
-from surgery.model import loading, saving
+from surgery.checkpoints import loading, saving
 from surgery.weights import tensor_files
 from tiny import FACTS, REVERSE, ROOT, close, spawn, write_facts
 

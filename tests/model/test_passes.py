@@ -5,11 +5,11 @@ import torch
 
 import surgery
 from surgery.model.adapter import Adapter
-from surgery.model.attention_layout import Layout
-from surgery.model.fast_pass import FastPasses
 from surgery.model.generation import generate
-from surgery.model.packing import Packing
-from surgery.model.plain_pass import PlainPasses
+from surgery.model.passes.attention_layout import Layout
+from surgery.model.passes.fast import FastPasses
+from surgery.model.passes.packing import Packing
+from surgery.model.passes.plain import PlainPasses
 from surgery.model.tokens import Row
 from surgery.reversal.gate_optimiser import Losses
 from surgery.reversal.settings import reverse_settings

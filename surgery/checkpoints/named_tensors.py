@@ -12,11 +12,11 @@ from torch import Tensor
 
 from surgery.base.checkpoints import is_pickled, weight_files
 from surgery.base.errors import SurgeryError
+from surgery.checkpoints.from_hooked import export, output_name
+from surgery.checkpoints.locating import located
+from surgery.checkpoints.pickles import read_pickled
 from surgery.model.adapter import Adapter
 from surgery.model.architectures import module_paths
-from surgery.model.from_hooked import export, output_name
-from surgery.model.locating import located
-from surgery.model.pickles import read_pickled
 from surgery.model.unwrapping import unwrap
 
 # Checkpoints of different ages disagree on these parts of a name.

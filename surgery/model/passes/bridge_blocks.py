@@ -12,8 +12,8 @@ from torch import Tensor
 from transformers import DynamicCache
 
 from surgery.model.architectures import attention_windows, module_paths
-from surgery.model.attention_layout import Layout
-from surgery.model.packing import Addition, Decoder, Packing, Past
+from surgery.model.passes.attention_layout import Layout
+from surgery.model.passes.packing import Addition, Decoder, Packing, Past
 from surgery.model.products import route_through_onednn
 from surgery.model.unwrapping import unwrap
 

@@ -13,9 +13,9 @@ from torch import Tensor
 from surgery.base.checkpoints import is_pickled, weight_files
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike, check_output, staged
+from surgery.checkpoints.from_hooked import export
+from surgery.checkpoints.loading import quiet
 from surgery.model.adapter import Adapter, Model
-from surgery.model.from_hooked import export
-from surgery.model.loading import quiet
 from surgery.model.torch_state import standard_torch
 from surgery.model.unwrapping import unwrap
 

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
-from surgery.model.packing import Addition, Decoder, at_marks
-from surgery.model.passes import Readout, Shift, Tail
+from surgery.model.passes.interface import Readout, Shift, Tail
+from surgery.model.passes.packing import Addition, Decoder, at_marks
 from surgery.model.splice import all_modules, splice
 from surgery.model.tokens import Row
 

@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery.model.packing import Blocks, Decoder, Packing, Past, Paths, at_marks, merge, renumber, split
-from surgery.model.passes import Readout, Shift, Tail
+from surgery.model.passes.interface import Readout, Shift, Tail
+from surgery.model.passes.packing import Blocks, Decoder, Packing, Past, Paths, at_marks, merge, renumber, split
 from surgery.model.tokens import Row
 
 _WORTH_A_PASS = 48  # tokens

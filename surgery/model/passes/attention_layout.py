@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
-from surgery.model.packing import Packing
+from surgery.model.passes.packing import Packing
 
 _CHUNK = 32  # tokens, cached ones too, or the longest row's: a shorter chunk would copy that row's keys many times
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from surgery.base.checkpoints import check_folder, check_model_name, weight_files
 from surgery.base.choices import NAMED_MODELS
 from surgery.base.errors import SurgeryError
-from surgery.model.gguf_file import convert_gguf
-from surgery.model.named_models import named_folder
+from surgery.checkpoints.gguf_file import convert_gguf
+from surgery.checkpoints.named_models import named_folder
 
 _SMALL_FILES = ["*.json", "*.txt", "*.model", "*.tiktoken", "*.jinja", "*.py"]
 

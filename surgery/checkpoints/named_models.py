@@ -13,7 +13,7 @@ from filelock import FileLock
 from surgery.base.choices import NAMED_MODELS
 from surgery.base.errors import SurgeryError
 from surgery.base.files import cache_folder, staged
-from surgery.model.gguf_file import convert_gguf
+from surgery.checkpoints.gguf_file import convert_gguf
 
 
 def named_folder(name: str) -> Path:

@@ -10,8 +10,8 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from surgery.base.errors import SurgeryError
 from surgery.model.adapter import Adapter
 from surgery.model.architectures import ARCHITECTURES
-from surgery.model.plain_pass import PlainPasses
-from surgery.model.probe import same_logits
+from surgery.model.passes.plain import PlainPasses
+from surgery.model.passes.probe import same_logits
 
 # Where each keeps a block's two norms, attention's output, and the MLP's input and output; then the blocks and the
 # last norm. Those that are not listed follow Llama.

@@ -24,13 +24,13 @@ from surgery.base.checkpoints import is_pickled, weight_files
 from surgery.base.choices import DTYPES
 from surgery.base.errors import SurgeryError, check_choice
 from surgery.base.files import PathLike
+from surgery.checkpoints.locating import located
+from surgery.checkpoints.pickles import read_pickled
+from surgery.checkpoints.to_hooked import check_hooked_exists, to_hooked
 from surgery.model.adapter import Adapter, Model
 from surgery.model.architectures import check_dense_decoder
-from surgery.model.locating import located
-from surgery.model.pickles import read_pickled
-from surgery.model.plain_pass import PlainPasses
-from surgery.model.probe import same_logits
-from surgery.model.to_hooked import check_hooked_exists, to_hooked
+from surgery.model.passes.plain import PlainPasses
+from surgery.model.passes.probe import same_logits
 from surgery.model.torch_state import standard_torch
 
 

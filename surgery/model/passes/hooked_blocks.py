@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from surgery.model.packing import Addition, Decoder, Packing, Past
+from surgery.model.passes.packing import Addition, Decoder, Packing, Past
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Protocol
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery.model.packing import Decoder
+from surgery.model.passes.packing import Decoder
 from surgery.model.tokens import Row
 
 Shift = Callable[[int, Float[Tensor, "mark d_mlp"]], Float[Tensor, "mark d_model"]]
