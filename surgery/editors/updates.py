@@ -6,8 +6,8 @@ from torch import Tensor
 
 from surgery.base.errors import SurgeryError
 from surgery.keys.statistics import KeyStatistics
+from surgery.model.linalg import cholesky, cholesky_solve, eigh, precise
 from surgery.weights.low_rank import LowRank
-from surgery.weights.spectrum import precise
 
 Keys = Float[Tensor, "d_mlp fact"]
 Values = Float[Tensor, "d_model fact"]
@@ -34,9 +34,9 @@ def simie_directions(pulls: Keys, keys: Float[Tensor, "token d_mlp"], ends: list
     system = exact @ exact.T
     system.diagonal().add_(damping)
     # By Woodbury's identity. The factor of a leading block is the leading block of the factor.
-    factor = torch.linalg.cholesky(system)
+    factor = cholesky(system)
     for pull, end in zip(precise(pulls).T, ends, strict=True):
-        inside = torch.cholesky_solve((exact[:end] @ pull)[:, None], factor[:end, :end])[:, 0]
+        inside = cholesky_solve((exact[:end] @ pull)[:, None], factor[:end, :end])[:, 0]
         columns.append((pull - exact[:end].T @ inside) / damping)
     return torch.stack(columns, 1).to(pulls)
 
@@ -60,7 +60,7 @@ def null_space(
     statistics: KeyStatistics, threshold: float | None, share: float, device: torch.device
 ) -> Float[Tensor, "d_mlp null"]:
     """C's eigenvectors under `threshold`, or else the weakest that hold `share` of its energy."""
-    values, vectors = torch.linalg.eigh(precise(statistics.moment.to(device)))
+    values, vectors = eigh(precise(statistics.moment.to(device)))
     # Capped, so that one huge direction from the first token does not count as nearly all the energy.
     energy = values.clamp(0, statistics.typical).cumsum(0)
     kept = values < threshold if threshold is not None else (energy <= share * energy[-1]) & (share > 0)
@@ -68,12 +68,13 @@ def null_space(
         state, way = ("full: it protects nothing", "Lower") if kept.all() else ("empty: it allows no edit", "Raise")
         span = f"threshold (C's eigenvalues run from {values[0]:.3g} to {values[-1]:.3g})"
         raise SurgeryError(f"AlphaEdit's projector is {state}. {way} {'null_share' if threshold is None else span}.")
-    return vectors[:, kept].to(device, torch.float32)
+    return vectors[:, kept].float().to(device)
 
 
 def solve(system: Square, right: Tensor) -> Tensor:
     """For a symmetric positive definite system."""
-    factor, failed = torch.linalg.cholesky_ex(system)
-    if failed:
-        raise SurgeryError("The update's system is singular or not finite. Raise weight, damping or l2.")
-    return torch.cholesky_solve(right, factor)
+    try:
+        factor = cholesky(system)
+    except torch.linalg.LinAlgError as error:
+        raise SurgeryError("The update's system is singular or not finite. Raise weight, damping or l2.") from error
+    return cholesky_solve(right, factor)

@@ -15,9 +15,9 @@ from surgery.base.text import check_corpus, is_covariance, read_corpus
 from surgery.keys.corpus import built_in_windows, model_cache, own_windows, text_windows
 from surgery.keys.covariance_files import covariance_file, read_covariance
 from surgery.model.adapter import Adapter
+from surgery.model.linalg import precise
 from surgery.model.products import product
 from surgery.model.tokens import Row
-from surgery.weights.spectrum import precise
 
 _TOKENS_PER_NEURON = 12
 _OWN_TOKENS_PER_NEURON = 4  # writing a token takes the whole model, and reading one only the lower layers

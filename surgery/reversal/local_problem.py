@@ -13,11 +13,11 @@ from torch import Tensor
 from surgery.editors.updates import solve
 from surgery.keys.statistics import KeyStatistics
 from surgery.keys.subject_keys import SubjectKeys
+from surgery.model.linalg import precise
 from surgery.model.products import product
 from surgery.reference.stand_in import Reference
 from surgery.reversal.settings import ReverseSettings
 from surgery.weights.low_rank import LowRank
-from surgery.weights.spectrum import precise
 
 _WEIGHT_PER_NEURON = 0.02  # kᵀC⁻¹k grows with d_mlp, whatever the keys' size
 # Gates keep their norms, so what they take from the keys goes elsewhere: that must cost more.

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.model.adapter import Adapter
+from surgery.model.linalg import precise
 from surgery.weights.differences import coarse_step
 from surgery.weights.low_rank import LowRank
-from surgery.weights.spectrum import precise
 
 _PROBES = 12
 _TF32_STEP = 2e-3

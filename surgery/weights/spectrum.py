@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.base.errors import check_number
+from surgery.model.linalg import cholesky, eigh, eigvalsh, precise, solve_triangular
 from surgery.model.products import product
 from surgery.weights.low_rank import LowRank
 
@@ -33,7 +34,7 @@ class Spectrum:
 def decompose(weight: Float[Tensor, "d_model d_mlp"], rank: int) -> Spectrum:
     """From the Gram matrix's eigenvectors, which stay accurate on a flat spectrum, unlike a random sketch."""
     check_number("rank", rank, 1, min(weight.shape), whole=True)
-    left = _eigenvectors(_gram(weight))[:, -rank:].flip(1).to(weight.device, torch.float32)
+    left = _eigenvectors(_gram(weight))[:, -rank:].flip(1).float().to(weight.device)
     left = left * left.gather(0, left.abs().argmax(0, keepdim=True)).sign()  # one sign on every machine
     right = weight.float().T @ left
     values = right.norm(dim=0)
@@ -41,19 +42,14 @@ def decompose(weight: Float[Tensor, "d_model d_mlp"], rank: int) -> Spectrum:
 
 
 def singular_values(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, " component"]:
-    return torch.linalg.eigvalsh(precise(_gram(weight))).flip(0)[: min(weight.shape)].clamp(min=0).sqrt().float().cpu()
+    return eigvalsh(precise(_gram(weight))).flip(0)[: min(weight.shape)].clamp(min=0).sqrt().float().cpu()
 
 
 def row_space_whitener(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_model"]:
     """M with ‖M W k‖ close to the length of k's part inside W's row space. On the CPU."""
     gram = _gram(weight).cpu().nan_to_num(0, 0, 0)
     gram.diagonal().add_(0.05 * gram.diagonal().mean() + 1e-30)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky(gram), torch.eye(len(gram)), upper=False).contiguous()
-
-
-def precise(tensor: Tensor) -> Tensor:
-    """In float64, on the CPU where the device has no such type."""
-    return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()
+    return solve_triangular(cholesky(gram), torch.eye(len(gram)), upper=False).contiguous()
 
 
 def _gram(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_model"]:
@@ -70,5 +66,5 @@ def _eigenvectors(gram: Float[Tensor, "d_model d_model"]) -> Float[Tensor, "d_mo
     # Float32 takes half the time, but blurs the weak components of a steep spectrum, and may not converge.
     if len(gram) > _LARGE and gram.is_cpu:
         with suppress(torch.linalg.LinAlgError):
-            return torch.linalg.eigh(gram).eigenvectors
-    return torch.linalg.eigh(precise(gram)).eigenvectors
+            return eigh(gram)[1]
+    return eigh(precise(gram))[1]

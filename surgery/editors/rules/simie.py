@@ -9,10 +9,10 @@ from surgery.editors import updates
 from surgery.editors.goals import Goal
 from surgery.editors.job import ADVICE, Changes, History, Job
 from surgery.editors.one_by_one import edit_in_turn
+from surgery.model.linalg import precise
 from surgery.model.tokens import Row
 from surgery.weights.low_rank import LowRank
 from surgery.weights.patch import write_change
-from surgery.weights.spectrum import precise
 
 
 def run(job: Job, goals: Sequence[Goal]) -> tuple[Changes, History]:
