@@ -1,0 +1,87 @@
+"""Words that a name may end in: `wordfreq`'s lists and the model's own whole-word tokens, the commonest first."""
+
+import heapq
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import islice
+from operator import itemgetter
+
+import wordfreq
+
+from surgery.model.adapter import Adapter
+from surgery.model.tokens import Encoder, Row
+
+WORD_CONTEXT = "The"  # keeps a word from being a text's first token, which is an attention sink
+
+_SAMPLED = 60_000  # words, from which a sample is taken
+_FOREIGN = 200  # English words for each word of another language, since English text names most foreign things too
+_LANGUAGE_PROBE = 200  # of a language's commonest words
+_TOKENS_PER_WORD = 2.0  # a tokenizer that needs more for those was not made for the language
+_NUMBERS = 1000  # wordfreq leaves out most numbers, and names of products end in them
+_LONGEST = 24  # letters
+
+
+class Lexicon:
+    """Words are written as in a name, with a capital. The model's own tokens keep their case."""
+
+    def __init__(self, adapter: Adapter) -> None:
+        self.encoder = adapter.encoder.plain
+
+    def __iter__(self) -> Iterator[str]:
+        english = ((rank, _as_name(word)) for rank, word in enumerate(wordfreq.iter_wordlist("en")))
+        numbers = ((20 * number, str(number)) for number in range(_NUMBERS))
+        foreign = (self._foreign(language) for language in self.languages)
+        seen = set[str]()
+        for _, word in heapq.merge(english, self._own(), numbers, *foreign, key=itemgetter(0)):
+            if word not in seen and len(word) <= _LONGEST and word[0].isalnum():
+                seen.add(word)
+                yield word
+
+    def words(self, count: int) -> list[str]:
+        """The first `count`."""
+        return list(islice(self, count))
+
+    def sample(self, count: int) -> list[str]:
+        """Spread evenly over the list's commoner part."""
+        words = self.words(max(count, _SAMPLED))
+        return words[:: max(1, len(words) // count)][:count]
+
+    @cached_property
+    def languages(self) -> list[str]:
+        """Those beside English whose commonest words the tokenizer spells in few tokens."""
+        found = []
+        for language in sorted(set(wordfreq.available_languages("large")) - {"en"}):
+            common = list(islice(wordfreq.iter_wordlist(language, "small"), _LANGUAGE_PROBE))
+            if len(self.encoder.bare(" " + " ".join(common))) <= _TOKENS_PER_WORD * len(common):
+                found.append(language)
+        return found
+
+    def _foreign(self, language: str) -> Iterator[tuple[int, str]]:
+        for rank, word in enumerate(wordfreq.iter_wordlist(language, "small"), 1):
+            yield _FOREIGN * rank, _as_name(word)
+
+    def _own(self) -> Iterator[tuple[int, str]]:
+        """Tokenizers number their commoner tokens first. Few names end in a word without a capital."""
+        tokenizer = self.encoder.tokenizer
+        spellings = tokenizer.get_vocab().items()
+        ids = sorted(at for text, at in spellings if text.startswith((" ", "Ġ", "▁")) and at < self.encoder.vocabulary)
+        words = (text.strip() for text in tokenizer.backend_tokenizer.decode_batch([[at] for at in ids]))
+        ranked = [(rank * (8 if word.islower() else 1), word) for rank, word in enumerate(words) if word.isalnum()]
+        return iter(sorted(ranked))
+
+
+def word_rows(encoder: Encoder, words: Sequence[str]) -> list[Row]:
+    """Each word or name after the context, marked at its last token. Tokens without an embedding are left out."""
+    texts = [f"{WORD_CONTEXT} {word}" for word in words]
+    encoded = encoder.tokenizer.backend_tokenizer.encode_batch_fast(texts, add_special_tokens=False)
+    spelled = ((*encoder.start, *(at for at in one.ids if at < encoder.vocabulary)) for one in encoded)
+    return [Row(ids[: encoder.context], (min(len(ids), encoder.context) - 1,)) for ids in spelled]
+
+
+def _as_name(word: str) -> str:
+    """
+    >>> _as_name("paris"), _as_name("o'neill"), _as_name("mcrae")
+    ('Paris', "O'Neill", 'McRae')
+    """
+    start = next((len(mark) for mark in ("mc", "o'", "d'") if word.startswith(mark)), 0)
+    return word[:start].capitalize() + word[start:].capitalize()
