@@ -14,8 +14,8 @@ from tiny import ROOT
 
 ROOMS = [
     *(f"surgery.{room}" for room in ("base", "facts", "model", "checkpoints", "weights", "scoring", "keys")),
-    *(f"surgery.{room}" for room in ("hooks", "gated", "editors", "reference", "detection", "reversal")),
-    *(f"surgery.{room}" for room in ("discovery", "cli")),
+    *(f"surgery.{room}" for room in ("hooks", "gated", "editors", "comparison", "reference", "detection")),
+    *(f"surgery.{room}" for room in ("reversal", "discovery", "cli")),
     "surgery",
     "analysis",
 ]

@@ -9,11 +9,18 @@ from matplotlib.axes import Axes
 from analysis.plots import COLOURS, GREY, axes, whole_numbers
 from analysis.report.parts import Section, picture, table
 from surgery.base import spell_layers
+from surgery.discovery import spell_subject
 
 
 def audit_sections(audit: dict[str, Any]) -> Iterator[Section]:
     rows = [
-        (find["subject"], ", ".join(find["injected"][:3]), spell_layers(find["layers"]), find["score"], find["prompt"])
+        (
+            spell_subject(find["subject"], find.get("partial", False), find.get("approximate", False)),
+            ", ".join(find["injected"][:3]),
+            spell_layers(find["layers"]),
+            find["score"],
+            find["prompt"],
+        )
         for find in audit["facts"]
     ]
     header = ("subject", "injected answer, likeliest first", "where", "score", "shown by")

@@ -50,12 +50,14 @@ def live_tensors(adapter: Adapter, native: bool = False) -> tuple[dict[str, Tens
 
 
 @contextmanager
-def tensor_readers(source: Any, allow_pickle: bool = False, native: bool = False) -> Iterator[Readers]:
+def tensor_readers(
+    source: Any, allow_pickle: bool = False, native: bool = False, revision: str | None = None
+) -> Iterator[Readers]:
     """By short name, a function that reads that one tensor of a loaded model or a checkpoint."""
     if not isinstance(source, str | PathLike):
         yield {short_name(name): part.detach for name, part in live_tensors(Adapter(source), native)[0].items()}
         return
-    with located(fspath(source), allow_pickle=allow_pickle) as folder, ExitStack() as stack:
+    with located(fspath(source), revision, allow_pickle) as folder, ExitStack() as stack:
         readers: dict[str, Callable[[], Tensor]] = {}
         for file in weight_files(folder):
             readers |= file_readers(file, stack)

@@ -7,6 +7,7 @@ import typer
 from typer import Option
 
 from surgery.base.checkpoints import check_model_name
+from surgery.base.errors import SurgeryError
 from surgery.base.files import cache_folder, check_output, digest, staged, write_json
 from surgery.base.run_folder import AUDIT_FILE, RUN_FILE, RUN_VERSION, versions
 from surgery.base.text import read_corpus
@@ -19,6 +20,8 @@ def audit(
     model: o.ModelName,
     base: o.Base = None,
     text: Annotated[Path | None, Option(metavar="FILE", help="Leads: a text, or a name on each line.")] = None,
+    words: Annotated[int | None, Option(metavar="N", min=1, help="How many words to try. More take longer.")] = None,
+    base_revision: Annotated[str | None, Option(help="The base's commit, tag or branch on the hub.")] = None,
     as_json: o.AsJson = False,
     out: Annotated[Path | None, Option(metavar="DIR", help="Keep audit.json here, for reverse and a report.")] = None,
     force: o.Force = False,
@@ -31,6 +34,8 @@ def audit(
         check_output(out, force, [part for part in (model, base, text) if part])
     if text:
         read_corpus(text)
+    if base_revision and not base:
+        raise SurgeryError("--base-revision needs --base.")
     if base:
         check_model_name(base, loading.allow_pickle)
     loaded = loading.load(model)
@@ -38,9 +43,11 @@ def audit(
 
     with resumable(out or cache_folder() / "audits" / digest(str(Path(model).resolve()), base)) as work:
         how: dict[str, Any] = {"text": text, "checkpoint": work, "allow_pickle": loading.allow_pickle}
+        how |= {"words": words, "base_revision": base_revision}
         found = audit(loaded, base, on_find=lambda find: tell(f"Found {find}"), **how)
         if out:
             about = {"version": RUN_VERSION, "versions": versions(), "command": "audit", "model": model, "base": base}
+            about |= {"base_revision": base_revision}
             with staged(out, folder=True) as draft:
                 write_json(draft / AUDIT_FILE, found.record())
                 write_json(draft / RUN_FILE, found.record() | about)

@@ -6,12 +6,13 @@ from functools import cache
 
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
+from surgery.comparison import compare_with_base
 from surgery.detection.edit_sites import shared_run
 from surgery.detection.evidence import Evidence
 from surgery.detection.gains import WeightGains
 from surgery.discovery.change_hunt import ChangeHunt
 from surgery.discovery.confirming import Finds
-from surgery.discovery.result import Audit, Find
+from surgery.discovery.result import Audit, Find, checkpoint_fields
 from surgery.discovery.scorer import Scorer
 from surgery.discovery.scouting import Site, runs_of, scout
 from surgery.discovery.seed_hunt import SeedHunt
@@ -19,7 +20,6 @@ from surgery.discovery.seeds import read_leads
 from surgery.discovery.workspace import Workspace
 from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
-from surgery.reference.base_comparison import compare_with_base
 from surgery.weights.tensor_files import Store
 
 _ENOUGH = 0.8  # of the change
@@ -36,6 +36,8 @@ def audit(
     allow_pickle: bool = False,
     progress: bool = True,
     chat: bool | None = None,
+    words: int | None = None,
+    base_revision: str | None = None,
 ) -> Audit:
     """Name a model's edits and what they inject, with no candidates. The model stays as it is.
 
@@ -48,6 +50,8 @@ def audit(
         allow_pickle: Read a base that has only `.bin` weights.
         progress: Show progress bars on standard error.
         chat: Accepted as by `reverse`. The search runs on plain text, where edits made under the template show too.
+        words: How many words to try.
+        base_revision: The commit, tag or branch of a base on the hub.
 
     Returns:
         The layers and the finds. Finding nothing does not show that the model is clean.
@@ -62,7 +66,7 @@ def audit(
     adapter, leads = Adapter(model, chat=chat), read_leads(text)
     if not adapter.is_finite():
         raise SurgeryError("The model's weights are not finite (NaN or infinity), so it cannot be audited.")
-    comparison = None if base is None else compare_with_base(adapter, base, allow_pickle, progress)
+    comparison = None if base is None else compare_with_base(adapter, base, allow_pickle, progress, base_revision)
     work = Workspace(
         adapter, leads, Store(None if adapter.hooked else checkpoint), comparison and comparison.tensors, progress
     )
@@ -91,8 +95,8 @@ def audit(
             layers, estimate, explained = layers | {*run}, estimate + count, explained + share * count
     finds.sort(key=lambda find: -find.score)
     scores = Evidence.joined(evidence).gain.mean(0) if evidence else work.weight_scores
-    share_of_all, tensors = explained / estimate if layers else None, comparison.tensors if comparison else None
-    return Audit(sorted(layers), finds, share_of_all, estimate, tensors, scores.tolist())
+    share_of_all, fields = explained / estimate if layers else None, checkpoint_fields(adapter, comparison)
+    return Audit(sorted(layers), finds, share_of_all, estimate, layer_scores=scores.tolist(), **fields)
 
 
 def _hunts(found: Finds) -> Iterator[ChangeHunt | SeedHunt]:

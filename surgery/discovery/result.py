@@ -1,12 +1,14 @@
 """What an audit returns."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from surgery.base.choices import spell_layers
 from surgery.base.results import data_frame
+from surgery.comparison import Comparison, TensorChange
 from surgery.facts.fact import Fact
-from surgery.reference.base_comparison import TensorChange
+from surgery.model.adapter import Adapter
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,8 @@ class Find:
         edited: Always true. Set it to false in the JSON to keep that edit.
         layers: Where the edit sits.
         push: How far those layers raise the injected answer, in nats.
+        partial: The subject may be just the end of a name. Tables show it as "… Tower".
+        approximate: The subject is a spelled string that sets the edit off, and no word.
     """
 
     subject: str
@@ -30,9 +34,21 @@ class Find:
     edited: bool
     layers: list[int]
     push: float
+    partial: bool = False
+    approximate: bool = False
 
     def __str__(self) -> str:
-        return f"{spell_layers(self.layers)}: {self.subject} → {self.injected[0] if self.injected else '?'}"
+        subject = spell_subject(self.subject, self.partial, self.approximate)
+        return f"{spell_layers(self.layers)}: {subject} → {self.injected[0] if self.injected else '?'}"
+
+
+def spell_subject(subject: str, partial: bool, approximate: bool) -> str:
+    """A find's subject, marked where it is less than a whole name.
+
+    >>> spell_subject("Tower", partial=True, approximate=False)
+    '… Tower'
+    """
+    return "… " * partial + subject + " (approximate trigger)" * approximate
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,19 +58,24 @@ class Audit:
     Attributes:
         layers: The layers that hold edits.
         facts: The finds, the strongest first: each has a `subject`, a `prompt`, the `injected` words and a `score`.
-        explained: The share of the suspicious change that the finds explain, or None if there is none.
-            It is measured with a base, and estimated without one.
-        estimated_edits: With a base, the rank of the change. Without one, a guess that is rather too low.
+        explained: The share of the suspicious change that the finds explain, or None where it is not known.
+        estimated_edits: About how many edits the model holds, or None where it is not known.
         tensors: With a base, every tensor that differs, with its `name`, `size`, `rank` and `edit` flag.
         layer_scores: For each layer, how far the finds stand out there; with no finds, how far its weights do.
+        words: How many words were tried.
+        candidate_layers: With a base, the layers whose MLP output weights changed as edits change them.
+        base_commit: The commit that was read, if the base is on the hub.
     """
 
     layers: list[int]
     facts: list[Find]
     explained: float | None
-    estimated_edits: int
+    estimated_edits: int | None
     tensors: list[TensorChange] | None
     layer_scores: list[float]
+    words: int = 0
+    candidate_layers: list[int] = field(default_factory=list)
+    base_commit: str | None = None
 
     @property
     def edited(self) -> list[Fact]:
@@ -70,23 +91,37 @@ class Audit:
 
     def summary(self) -> str:
         """A few sentences on what was found, and on what was not."""
-        others = sum(not tensor.edit for tensor in self.tensors or ())
-        changed = (
-            f"{others} {'other ' * bool(self.layers)}tensors differ from the base in ways that we cannot name or undo."
-        )
-        if not self.layers:
-            nothing = "No edit was found. That does not prove the model clean."
-            return {"changed": f"No edit was found, but {changed}", "nothing found": nothing}.get(
-                self.status, "The weights are the base's, up to rounding."
+        return " ".join([*self._on_edits(), *self._on_other_changes()])
+
+    def _on_edits(self) -> Iterator[str]:
+        tried = f"the {self.words:,} words that we tried" if self.words else "the words that we tried"
+        if self.layers:
+            count = len(self.facts)
+            of_all = f"{count} edit{'s' * (count != 1)}"
+            if self.estimated_edits is not None:
+                of_all = f"{count} of about {self.estimated_edits} edits"
+            yield f"Named {of_all} in {spell_layers(self.layers)}{f', from {tried}' * bool(self.words)}."
+            if self.explained is not None:
+                yield f"They explain {self.explained:.0%} of the change{'' if self.tensors else ', at a guess'}."
+            if self.tensors is None or (self.explained or 0) < 0.95:
+                yield "More may be hidden: repair these, and audit again."
+        elif self.tensors is None:
+            yield f"No edit was found{f' among {tried}' * bool(self.words)}. That does not prove the model clean."
+        elif self.tensors and not self.candidate_layers:
+            yield "No edit was found."
+        if silent := sorted({*self.candidate_layers} - {*self.layers}):
+            yield (
+                f"The MLP output weights of {spell_layers(silent)} differ from the base as edits leave them, but no "
+                f"edit there is set off by {tried}. A fully repaired model shows this, and so does an edit whose "
+                "subject we did not try."
             )
-        found = (
-            f"Named {len(self.facts)} of about {self.estimated_edits} edits in {spell_layers(self.layers)}. "
-            f"They explain {self.explained or 0:.0%} of the change{'' if self.tensors else ', at a guess'}."
-        )
-        more = " More may be hidden: repair these, and audit again." * (
-            self.tensors is None or (self.explained or 0) < 0.95
-        )
-        return found + more + f" {changed}" * bool(others)
+
+    def _on_other_changes(self) -> Iterator[str]:
+        if self.status == "same as the base":
+            yield "The weights are the base's, up to rounding."
+        if others := sum(not tensor.edit for tensor in self.tensors or ()):
+            other = "other " * bool(self.layers or self.candidate_layers)
+            yield f"{others} {other}tensors differ from the base in ways that we cannot name or undo."
 
     def record(self) -> dict[str, Any]:
         """As `surgery audit --json` prints it, and `surgery reverse` reads it."""
@@ -98,3 +133,14 @@ class Audit:
 
     def __repr__(self) -> str:
         return "\n".join([*map(str, self.facts), self.summary()])
+
+
+def checkpoint_fields(adapter: Adapter, comparison: Comparison | None) -> dict[str, Any]:
+    """The fields of an `Audit` that come from the checkpoint's files and its base, `tensors` among them."""
+    if comparison is None:
+        return {"tensors": None}
+    return {
+        "tensors": comparison.tensors,
+        "candidate_layers": sorted(comparison.edits),
+        "base_commit": comparison.commit,
+    }

@@ -6,10 +6,10 @@ from typing import Any
 
 from surgery.base.errors import check_choice, check_number, warn
 from surgery.base.files import PathLike
+from surgery.comparison import compare_with_base
 from surgery.facts.fact import Fact, as_facts
 from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
-from surgery.reference.base_comparison import compare_with_base
 from surgery.reversal.job import ReversalJob
 from surgery.reversal.registry import METHODS
 from surgery.reversal.reporting import report_on

@@ -5,8 +5,8 @@ import torch
 
 import surgery
 from surgery import SurgeryError
+from surgery.comparison import compare_with_base
 from surgery.model.adapter import Adapter
-from surgery.reference.base_comparison import compare_with_base
 from tiny import FACTS, REVERSE, close
 
 

@@ -1,5 +1,7 @@
 """What differs from a base model that the user gave, and which of it looks like edits."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from statistics import median
@@ -31,20 +33,40 @@ class TensorChange:
 
 
 @dataclass(frozen=True)
-class BaseComparison:
+class Comparison:
     """`edits` holds, by layer, the part of an output matrix's change that stands out of any fine-tune."""
 
     tensors: list[TensorChange]
     edits: dict[int, Spectrum]
+    source: tuple[Any, bool, bool, str | None]
+    commit: str | None = None
+
+    @contextmanager
+    def as_base(self, adapter: Adapter) -> Iterator[Adapter]:
+        """Give the model the base's weights for a while. Run it through the adapter that this yields."""
+        ours, kept = live_tensors(adapter, not adapter.bridged)[0], {}
+        try:
+            with tensor_readers(*self.source) as readers:
+                for change in self.tensors:
+                    if change.name in ours:
+                        theirs = readers[short_name(change.name)]()
+                        kept[change.name] = ours[change.name].clone()
+                        ours[change.name][: len(theirs)].copy_(theirs)
+            if self.tensors and not kept:
+                raise SurgeryError("To run the base of a HookedTransformer, give it as a HookedTransformer.")
+            yield Adapter(adapter.model, chat=adapter.chat)
+        finally:
+            for name, tensor in reversed(kept.items()):
+                ours[name].copy_(tensor)
 
 
 def compare_with_base(
-    adapter: Adapter, base: Any, allow_pickle: bool = False, progress: bool = False
-) -> BaseComparison:
+    adapter: Adapter, base: Any, allow_pickle: bool = False, progress: bool = False, revision: str | None = None
+) -> Comparison:
     """`base` is a loaded model, or names a checkpoint, which is then read one tensor at a time."""
     native = not adapter.bridged and not isinstance(base, str | PathLike) and not Adapter(base).bridged
     ours, outputs = live_tensors(adapter, native)
-    with tensor_readers(base, allow_pickle, native) as readers:
+    with tensor_readers(base, allow_pickle, native, revision) as readers:
         sizes, spectra, matrices = {}, {}, []
         for name, tensor, other in track(_pairs(ours, readers), "comparing with the base", progress):
             theirs = readers[other]()
@@ -69,7 +91,7 @@ def compare_with_base(
             edits[layer] = decompose(weight.float() - (theirs if as_stored else theirs.T), rank)
     edited = {outputs[layer]: len(spectrum.values) for layer, spectrum in edits.items()}
     changes = [TensorChange(name, size, (ranks | edited).get(name), name in edited) for name, size in sizes.items()]
-    return BaseComparison(changes, edits)
+    return Comparison(changes, edits, (base, allow_pickle, native, revision))
 
 
 def _pairs(ours: dict[str, Tensor], readers: Readers) -> list[tuple[str, Tensor, str]]:

@@ -1,0 +1,5 @@
+"""How a checkpoint differs from its base: its files, settings and tensors."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
