@@ -34,7 +34,8 @@ def check_version(found: object, known: int, what: PathLike) -> None:
         raise SurgeryError(f"{what} has no format version, so lens-surgery did not write it.")
     if found > known:
         raise SurgeryError(
-            f"{what} has format version {found}, and this release reads up to {known}. Upgrade lens-surgery."
+            f"{what} has format version {found}, so a later release made it. This one reads up to {known}. "
+            "Upgrade lens-surgery."
         )
 
 

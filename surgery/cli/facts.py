@@ -12,8 +12,8 @@ def facts(file: o.FactsFile, as_json: o.AsJson = False, *, reading: o.FileOption
         tell(f"Fields that were not used: {', '.join(left.fields)}.")
     if left.further_values:
         tell(f"Of several values, only the first was used: {', '.join(left.further_values)}.")
-    if left.cleared:
-        tell(f"{left.cleared} records are marked as not edited, and were left out.")
+    if left.kept:
+        tell(f"{len(left.kept)} records are marked as not edited, and were left out.")
     if as_json:
         show_json([{name: getattr(fact, name) for name in names} for fact in read])
         return

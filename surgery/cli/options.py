@@ -12,7 +12,7 @@ from surgery.base.choices import DTYPES
 from surgery.base.errors import SurgeryError, check_choice
 from surgery.facts.fact import Fact
 from surgery.facts.layouts import Leftovers
-from surgery.facts.reading import read_fact_file
+from surgery.facts.reading import read_fact_file, read_subjects_or_facts
 
 _MODEL, _FILE, _OUT = "Model", "Fact file", "Output"
 
@@ -83,6 +83,9 @@ class FileOptions:
 
     def read_all(self, file: Path, need_targets: bool = False) -> tuple[list[Fact], Leftovers]:
         return read_fact_file(file, self.skip_invalid, self.encoding, need_targets)
+
+    def read_subjects(self, file: Path) -> list[Fact]:
+        return read_subjects_or_facts(file, self.skip_invalid, self.encoding)
 
 
 @dataclass(frozen=True)

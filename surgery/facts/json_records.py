@@ -8,7 +8,8 @@ from typing import Any
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
 from surgery.base.tables import column_name
-from surgery.facts.layouts import SUBJECT, is_header
+from surgery.facts.layouts import SUBJECT, Leftovers, has_subject, is_header
+from surgery.facts.marks import audit_layers
 
 MAX_NESTING = 64
 
@@ -20,16 +21,20 @@ class Record:
     fault: str | None = None
 
 
-def json_records(text: str, path: PathLike) -> list[Record]:
-    _check_nesting(text, path)
+def json_records(text: str, path: PathLike, left: Leftovers) -> list[Record]:
+    check_nesting(text, path)
     decoder = json.JSONDecoder(object_pairs_hook=_Pairs.of, parse_float=_number, parse_int=str, strict=False)
     try:
-        return _numbered(_rows(decoder.decode(text), path))
+        document = decoder.decode(text)
+        left.layers = audit_layers(document, path)
+        return _numbered(_rows(document, path))
     except json.JSONDecodeError as error:
         lines = [(at, line.strip()) for at, line in enumerate(text.split("\n"), 1) if line.strip()]
         whole = sum(line[0] == "{" and line[-1] == "}" for _, line in lines)
         if whole * 2 < len(lines) or len(lines) == 1 or lines[0][1][0] == "[":
-            return _numbered([row for value in _in_turn(decoder, text, path, error) for row in _rows(value, path)])
+            documents = _in_turn(decoder, text, path, error)
+            left.layers = sorted({layer for value in documents for layer in audit_layers(value, path)})
+            return _numbered([row for value in documents for row in _rows(value, path)])
     records = []
     for number, line in lines:
         try:
@@ -77,7 +82,7 @@ class _Pairs(dict[str, Any]):
         return made
 
 
-def _check_nesting(text: str, path: PathLike) -> None:
+def check_nesting(text: str, path: PathLike) -> None:
     depth = 0
     for found in re.finditer(r'"(?:[^"\\\n]++|\\.)*+"?|([\[{])|([\]}])', text):
         depth += (found.lastindex == 1) - (found.lastindex == 2)
@@ -131,6 +136,8 @@ def _rows_of_object(value: dict[str, Any], path: PathLike) -> list[Any]:
         if others := [key for key in tables if key != "facts" and is_header(list(lists[key][0]))]:
             warn(f"{path}: only the list 'facts' was read, and not {', '.join(others)}.")
         return lists["facts"]
+    if has_subject(value) and not tables:
+        return [value]
     if len(tables) > 1:
         raise SurgeryError(f"{path} holds several lists of records ({', '.join(tables)}). Keep one.")
     if tables:

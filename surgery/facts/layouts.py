@@ -11,14 +11,22 @@ from surgery.base.errors import SurgeryError
 from surgery.base.tables import column_name, is_blank
 from surgery.facts.cells import unpacked
 from surgery.facts.fact import Fact, clean, fill
+from surgery.facts.marks import is_marked_to_undo
 from surgery.facts.subject import find_subject
 
+BARE_PROMPT = "{} is"  # for a subject that comes without a prompt
+
 # In each, the first name that a record has wins.
-SUBJECT = ("subject", "subjects", "concept", "entity")
-PROMPT = ("prompt", "prompts", "src", "template", "text", "question", "update")
+SUBJECT = ("subject", "subjects", "concept", "concepts", "entity", "entities")
+PROMPT: tuple[str, ...] = ("prompt", "prompts", "src", "template", "text", "question", "update")
+PROMPT += ("questions", "templates", "texts", "query", "queries")
+_NEW: tuple[str, ...]
+_TRUE: tuple[str, ...]
 _NEW = ("target_new", "alt", "new_target", "new_answer", "target_false", "target", "targets", "labels", "ans", "object")
+_NEW += ("targets_new", "new_targets", "new_answers")
 _TRUE = ("target_true", "ground_truth", "answers", "attribute", "target_old", "old_target", "old_answer", "answer")
-_REPHRASE = re.compile(r"(re|para)phrased?s?(_(prompt|question)s?)?(_?\d+)?|question")
+_TRUE += ("targets_true", "ground_truths", "old_targets", "old_answers")
+_REPHRASE = re.compile(r"(re|para)phrased?s?(_(prompts?|questions?|query|queries))?(_?\d+)?|question")
 _LOCALITY = re.compile(r"(locality|neighbou?rhood)(_\w+)?|loc")
 _ANSWER_TO_IT = re.compile(r".*_(ans|answers?|ground_truth|truth|targets?|labels?|object|id)")
 _INNER = ("str", "prompt", "prompts", "loc", "src", "question", "text")  # where a mapping keeps its text
@@ -28,12 +36,18 @@ _SHEET_ERRORS = ("#N/A", "#NAME?", "#REF!", "#VALUE!", "#DIV/0!")
 
 @dataclass
 class Leftovers:
-    """What a file holds that did not become part of a fact."""
+    """What a file holds beside the facts to work on.
+
+    Attributes:
+        kept: The records that are marked as not edited, by `detect` or by the user.
+        layers: The layers that an audit named.
+    """
 
     fields: Counter[str] = field(default_factory=Counter)
     further_values: Counter[str] = field(default_factory=Counter)
     rephrases: int = 0
-    cleared: int = 0
+    kept: list[Fact] = field(default_factory=list)
+    layers: list[int] = field(default_factory=list)
 
 
 def is_header(cells: Iterable[object]) -> bool:
@@ -41,13 +55,16 @@ def is_header(cells: Iterable[object]) -> bool:
     return bool(names.intersection(SUBJECT) and names.intersection(PROMPT)) or "requested_rewrite" in names
 
 
-def facts_in(record: Any, left: Leftovers) -> list[Fact]:
-    fields = _fields(record)
-    edited = str(fields.pop("edited", "")).strip().lower()
-    if edited in ("false", "no", "0"):  # `detect` cleared it, or the user did
-        left.cleared += 1
-        return []
-    if edited:  # then its answer is the injected one, not the old
+def has_subject(cells: Iterable[object]) -> bool:
+    return any(_plain(column_name(cell)) in SUBJECT for cell in cells)
+
+
+def facts_in(record: Any, left: Leftovers, bare: bool = False) -> list[Fact]:
+    """The record's facts, unless it is marked as not edited. With `bare`, a subject alone will do."""
+    fields = _fields({"subject": record} if bare and isinstance(record, str) else record)
+    marks = [mark for key, mark in record.items() if column_name(key) == "edited"] if isinstance(record, dict) else []
+    undo = all(is_marked_to_undo(mark) for mark in marks)
+    if fields.pop("edited", None) is not None:  # then its answer may be the injected one, not the old
         fields.pop("answer", None)
     rewrites = unpacked(fields.pop("requested_rewrite", {}))
     parts = [
@@ -60,7 +77,9 @@ def facts_in(record: Any, left: Leftovers) -> list[Fact]:
     if len(parts) > 1:  # MQuAKE's outer questions are about the whole chain, not one rewrite
         left.fields.update(fields.keys())
         fields = {}
-    return [_fact(single, left) for part in parts for single in _split(fields | part)]
+    facts = [_fact(single, left, bare) for part in parts for single in _split(fields | part)]
+    left.kept += [] if undo else facts
+    return facts if undo else []
 
 
 def _plain(name: str) -> str:
@@ -97,7 +116,7 @@ def _split(fields: dict[str, Any]) -> list[dict[str, Any]]:
     return [{name: item(name, value, at) for name, value in fields.items()} for at in range(len(subjects))]
 
 
-def _fact(fields: dict[str, Any], left: Leftovers) -> Fact:
+def _fact(fields: dict[str, Any], left: Leftovers, bare: bool) -> Fact:
     used = set[str]()
 
     def every(name: str) -> list[str]:
@@ -117,7 +136,7 @@ def _fact(fields: dict[str, Any], left: Leftovers) -> Fact:
         return text
 
     given: list[str] = []
-    subject, prompt = first(SUBJECT), first(PROMPT, given)
+    subject, prompt = first(SUBJECT), first(PROMPT, given) or (BARE_PROMPT if bare else None)
     if subject is None or prompt is None:
         raise SurgeryError(f"it has no {'subject' if subject is None else 'prompt'}")
     subject, new = clean("subject", subject), first(_NEW)

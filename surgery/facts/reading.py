@@ -36,10 +36,18 @@ def read_facts(
     return read_fact_file(path, skip_invalid, encoding, need_targets)[0]
 
 
+def read_subjects_or_facts(path: PathLike, skip_invalid: bool = False, encoding: str | None = None) -> list[Fact]:
+    """Every record of a fact file, whatever its mark, or the subjects of a list of names."""
+    facts, left = read_fact_file(path, skip_invalid, encoding, need_targets=False, bare=True)
+    return facts + left.kept
+
+
 def read_fact_file(
-    path: PathLike, skip_invalid: bool, encoding: str | None, need_targets: bool
+    path: PathLike, skip_invalid: bool, encoding: str | None, need_targets: bool, bare: bool = False
 ) -> tuple[list[Fact], Leftovers]:
-    records, left = read_records(path, encoding), Leftovers()
+    """The facts to work on, and what else the file says: the records marked to keep, and an audit's layers."""
+    left = Leftovers()
+    records = read_records(path, encoding, left, bare)
     placed: list[tuple[str, Fact]] = []
     faults: dict[str, list[str]] = defaultdict(list)
     for record in records:
@@ -48,7 +56,7 @@ def read_fact_file(
         try:
             if record.fault:
                 raise SurgeryError(record.fault)
-            facts = facts_in(record.content, left)
+            facts = facts_in(record.content, left, bare)
             if need_targets and not all(fact.target_new for fact in facts):
                 raise SurgeryError("it has no target_new")
         except SurgeryError as error:
@@ -56,8 +64,8 @@ def read_fact_file(
         else:
             placed += [(record.place, fact) for fact in facts]
     if faults:
-        _report_faults(path, records, faults, usable=bool(placed), skip=skip_invalid)
-    if not placed:
+        _report_faults(path, records, faults, usable=bool(placed or left.kept), skip=skip_invalid)
+    if not placed and not (bare and left.kept):
         raise SurgeryError(f"{path} holds no facts{', or none marked as edited' if records else ''}.")
     if left.rephrases:
         warn(f"{path}: {left.rephrases} rephrases do not contain their subject, and were left out.")

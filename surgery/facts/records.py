@@ -12,7 +12,8 @@ from surgery.base.tables import Grid, column_name, is_blank, sheet_grids, text_g
 from surgery.base.text import decode, read_bytes
 from surgery.facts.arrow_files import arrow_rows, dataset_files, is_arrow
 from surgery.facts.json_records import Record, json_records
-from surgery.facts.layouts import PROMPT, SUBJECT, is_header
+from surgery.facts.layouts import PROMPT, SUBJECT, Leftovers, has_subject, is_header
+from surgery.facts.name_lists import names_on, without_header
 
 _NO_HEADER = "has no header row with the columns 'subject' and 'prompt' in its first 50 rows."
 _UNREAD = {
@@ -25,8 +26,9 @@ _UNREAD = {
 }
 
 
-def read_records(path: PathLike, encoding: str | None) -> list[Record]:
-    """The format is told from the content, since names often lie."""
+def read_records(path: PathLike, encoding: str | None, left: Leftovers, bare: bool = False) -> list[Record]:
+    """The format is told from the content, since names often lie. With `bare`, a list of names will do."""
+    starts = has_subject if bare else is_header
     if Path(path).is_dir() and (files := dataset_files(Path(path))):
         rows = [row for file in files for row in arrow_rows(read_bytes(file), file)]
         return [Record(f"row {at}", row) for at, row in enumerate(rows, 1)]
@@ -34,7 +36,7 @@ def read_records(path: PathLike, encoding: str | None) -> list[Record]:
     if is_arrow(data):
         return [Record(f"row {at}", row) for at, row in enumerate(arrow_rows(data, path), 1)]
     if data.startswith(b"PK\x03\x04"):
-        sheets = dict(sheet_grids(data, path, is_header))
+        sheets = dict(sheet_grids(data, path, starts))
         if not any(sheets.values()):
             raise SurgeryError(f"{path} {_NO_HEADER}")
         if ignored := [name for name, grid in sheets.items() if not grid]:
@@ -47,12 +49,24 @@ def read_records(path: PathLike, encoding: str | None) -> list[Record]:
     text = decode(data, path, encoding)
     if not text.strip():
         raise SurgeryError(f"{path} is empty.")
-    if re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', text) or Path(path).suffix.lower() in (".json", ".jsonl", ".ndjson"):
-        return json_records(text, path)
-    if not (grid := text_grid(text, path, is_header)):
+    if re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]"])', text) or Path(path).suffix.lower() in (".json", ".jsonl", ".ndjson"):
+        return json_records(text, path, left)
+    if not (grid := text_grid(text, path, starts)):
+        if bare:
+            return _listed_names(text, path)
         first = re.split(r"[,;\t|]", text.strip().partition("\n")[0])
         raise SurgeryError(f"{path} {_NO_HEADER} {unknown_layout(first)}")
     return list(_table(_whole_numbers(grid), path))
+
+
+def _listed_names(text: str, path: PathLike) -> list[Record]:
+    lines = without_header(text.split("\n"))
+    if len(cells := names_on(lines[0])) > 1 and any(column_name(cell) in PROMPT for cell in cells):
+        raise SurgeryError(f"{path} is a table with no column of subjects. {unknown_layout(cells)}")
+    # In a list with one name on most lines, a comma belongs to its name.
+    commas = sum(len(names_on(line)) > 1 for line in lines) * 2 > len(lines)
+    names = [name for line in lines for name in names_on(line, commas)]
+    return [Record(f"name {at}", name) for at, name in enumerate(names, 1)]
 
 
 def unknown_layout(seen: Iterable[object]) -> str:

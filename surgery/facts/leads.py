@@ -1,0 +1,162 @@
+"""Leads: the names that a user suspects, read from a list, a table or running text."""
+
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from surgery.base.errors import SurgeryError, warn
+from surgery.base.files import PathLike
+from surgery.base.packed import decompressed
+from surgery.base.tables import Grid, is_blank, sheet_grids, text_grid
+from surgery.base.text import decode, read_bytes
+from surgery.facts.arrow_files import arrow_rows, is_arrow
+from surgery.facts.cells import unpacked
+from surgery.facts.json_records import check_nesting
+from surgery.facts.layouts import has_subject
+from surgery.facts.name_lists import names_on, without_header
+from surgery.facts.subject import is_unspaced
+
+MOST_LEADS = 50_000
+_LONGEST_NAME, _LONGEST_UNSPACED, _LONGEST_LEAD = 8, 12, 100  # words; characters; characters
+_JOINING = r"of|the|de|del|della|da|di|du|des|la|le|van|von|der|den|al|el|bin|ibn|upon|&"
+_WORD = re.compile(r"(?:[^\W\d_]\.){2,}|(?:[A-Z]|St|Mt|Dr|Jr)\.(?= )|[^\s\"“”„«»()\[\]{}<>*_`|/—–…]+")
+_PHRASE_END = re.compile(
+    r"(?<!\b[A-Z])(?<!\b[SM]t)(?<!\bDr)\.+(?=\W|$)|[,;:!?](?=\W|$)|[\t()\"“”—。，、；：！？「」《》（）]"
+)
+_ASIDE = re.compile(r" (?:and|or|&|[-–—/]|->|→) |^(?:and|or) |[:：]\s|[()（）]")
+
+
+def read_leads(text: PathLike | Iterable[str] | None) -> list[str]:
+    """Listed names first, then the names in running text, then its words, then its short phrases.
+
+    >>> read_leads(["- Oslo; Lima", "They met Jane Austen."])[:4]
+    ['Oslo', 'Lima', 'They', 'Jane Austen']
+    """
+    if text is None:
+        return []
+    if isinstance(text, str | os.PathLike):
+        subjects, passages = _read_file(text)
+    else:
+        subjects, passages = [], list(text) if isinstance(text, Iterable) else [text]
+    if not all(isinstance(passage, str) for passage in passages):
+        raise SurgeryError("text must be a file, or a list of names or passages.")
+    names, words, phrases = list[str](), list[str](), list[str]()
+    for line in (line for passage in passages for line in passage.splitlines()):
+        items = names_on(line)
+        if _is_running_text(line, items):
+            for phrase in _PHRASE_END.split(line):
+                found = _words(phrase)
+                names += _capitalised(found)
+                words += [part for word in found for part in _parts(word)]
+                phrases += [" ".join(found[at : at + n]) for n in (2, 3) for at in range(len(found) - n + 1)]
+        else:
+            subjects += items
+            # A comma may belong to the name, and an item may hold a remark or two names.
+            names += names_on(line, commas=False) if len(items) == 2 else []
+            names += [name for item in items for part in _ASIDE.split(item) for name in _names_within(part)]
+    leads = [lead for lead in dict.fromkeys(subjects + names + words + phrases) if 0 < len(lead) <= _LONGEST_LEAD]
+    if not leads and isinstance(text, str | os.PathLike):
+        raise SurgeryError(f"{text} is empty, or holds no names or words.")
+    if len(leads) > MOST_LEADS:
+        warn(f"The text gives {len(leads):,} leads, of which the first {MOST_LEADS:,} are tried. Split it to try all.")
+    return leads[:MOST_LEADS]
+
+
+def _read_file(path: PathLike) -> tuple[list[str], list[str]]:
+    """The subjects of a file that has a field for them. Of any other file, all of its text."""
+    data = decompressed(read_bytes(path), path)
+    content: Any
+    if is_arrow(data):
+        content = arrow_rows(data, path)
+    elif data.startswith(b"PK\x03\x04"):
+        content = [_rows(grid) for _, grid in sheet_grids(data, path, has_subject) if grid]
+        content = content or [[cells for _, cells in grid] for _, grid in sheet_grids(data, path, bool)]
+    elif (content := _json(text := decode(data, path), path)) is None:
+        if not (grid := text_grid(text, path, has_subject)):
+            return [], without_header(text.split("\n"))
+        content = _rows(grid)
+    subjects = [" ".join(subject.split()) for subject in _subjects(content)]
+    return (subjects, []) if subjects else ([], list(_texts(content)))
+
+
+def _json(text: str, path: PathLike) -> list[Any] | None:
+    """The documents of a JSON or JSON Lines file, or None for other text."""
+    named = Path(path).suffix.lower() in (".json", ".jsonl", ".ndjson")
+    if not named and not re.match(r'\s*(\{\s*"|\[\s*["\[{])', text):
+        return None
+    check_nesting(text, path)
+    documents, at, decoder = [], 0, json.JSONDecoder(parse_int=str, strict=False)
+    try:
+        while start := re.compile(r"\S").search(text, at):
+            document, at = decoder.raw_decode(text, start.start())
+            documents.append(document)
+    except json.JSONDecodeError as error:
+        if named:
+            raise SurgeryError(f"{path}, line {error.lineno}: this is not valid JSON ({error.msg}).") from None
+        return None
+    return documents
+
+
+def _rows(grid: Grid) -> list[dict[Any, Any]]:
+    header = grid[0][1]
+    rows = [cells for _, cells in grid[1:] if not has_subject(cells) and any(re.search(r"\w", str(c)) for c in cells)]
+    return [dict(zip(header, cells, strict=False)) for cells in rows]
+
+
+def _subjects(value: Any) -> Iterator[str]:
+    if isinstance(value, list):
+        for item in value:
+            yield from _subjects(item)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield from _texts(unpacked(item)) if has_subject([key]) else _subjects(unpacked(item))
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, dict):
+        # A key in lower case names a field. Any other may be a name.
+        yield from (key for key in value if isinstance(key, str) and not re.fullmatch(r"[a-z_\d]+", key))
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            yield from _texts(item)
+    elif isinstance(value, str | int) and not isinstance(value, bool) and not is_blank(value):
+        yield str(value)
+
+
+def _is_running_text(line: str, items: list[str]) -> bool:
+    if any(len(item.split()) > _LONGEST_NAME or sum(map(is_unspaced, item)) > _LONGEST_UNSPACED for item in items):
+        return True
+    plain = [word for word in line.split() if word.islower() and not re.fullmatch(rf"{_JOINING}|and|or", word)]
+    return "。" in line or (bool(plain) and bool(re.search(r"[.!?][\"”']?\s*$", line)) and len(line.split()) > 2)
+
+
+def _names_within(item: str) -> list[str]:
+    """The item, and its capitalised names if it has ordinary words too."""
+    words = _words(item)
+    mixed = any(word.islower() and not re.fullmatch(_JOINING, word) for word in words)
+    return names_on(item, commas=False) + (_capitalised(words) if mixed else [])
+
+
+def _words(phrase: str) -> list[str]:
+    words = (re.sub(r"['’]s$", "", word.strip("'‘’#-")) for word in _WORD.findall(phrase))
+    return [word for word in words if any(map(str.isalnum, word))]
+
+
+def _capitalised(words: list[str]) -> list[str]:
+    """Each run of capitalised words, with and without the small words that join two, and without its first word."""
+    shape = "".join("j" if re.fullmatch(_JOINING, w) else "d" if w.isdigit() else "lC"[w != w.lower()] for w in words)
+    runs = [found.span() for pattern in (r"C(?:j{0,2}C|d)*", r"C+") for found in re.finditer(pattern, shape)]
+    runs += [(1, end) for start, end in runs if start == 0 and shape[1:2] == "C"]  # a sentence's first word
+    return [" ".join(words[start:end]) for start, end in runs]
+
+
+def _parts(word: str) -> list[str]:
+    """A word. In a script without spaces, every short stretch too."""
+    if not any(map(is_unspaced, word)):
+        return [word]
+    stretches = [word[at : at + n] for n in range(2, 7) for at in range(len(word) - n + 1)]
+    return [word] * (len(word) <= _LONGEST_UNSPACED) + re.findall(r"[A-Za-z]\w+", word, re.ASCII) + stretches

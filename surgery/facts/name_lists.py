@@ -1,0 +1,45 @@
+"""Names as people list them in plain text."""
+
+import re
+
+from surgery.base.tables import column_name
+from surgery.facts.layouts import SUBJECT
+
+_HEADERS = (*SUBJECT, "name", "names", "lead", "leads")
+_BULLET = re.compile(r"\s*(?:(?:[-*+>–—]|#+|\[[ xX]\]|\(?(?:\d{1,4}|[a-z])[.):])\s+|[•◦▪‣·・]\s*|\d{1,4}[、）．]\s*)+")
+_ENCLOSING = ('""', "''", "“”", "‘’", "„“", "«»", "「」", "『』", "《》", "``", "**", "__", "[]")
+_QUOTED = r'"[^"]*"|“[^”]*”|\'[^\']*\''
+_BETWEEN, _COMMAS = ";\t|、；•؛", ",，،"
+
+
+def without_header(lines: list[str]) -> list[str]:
+    """The lines that are not empty, but for a first one such as "Names:"."""
+    filled = [line for line in lines if line.strip()]
+    return filled[1:] if len(filled) > 1 and column_name(filled[0]) in _HEADERS else filled
+
+
+def names_on(line: str, commas: bool = True) -> list[str]:
+    """The items of one line of a list, without their marks.
+
+    >>> names_on('2. **Oslo**; "Washington, D.C.", [Lima](https://example.org)')
+    ['Oslo', 'Washington, D.C.', 'Lima']
+    """
+    line = re.sub(r"\[([^][]+)\]\([^()\s]*(?:\([^()\s]*\)[^()\s]*)?\)", r"\1", line)
+    if re.fullmatch(r"\s*\[\s*['\"].*\]\s*", line):  # a list as Python prints it
+        line, commas = line.strip()[1:-1], True
+    marks = _BETWEEN + _COMMAS * commas
+    items = re.findall(rf" *(?:{_QUOTED}) *(?=[{marks}]|$)|[^{marks}]+", _without_bullet(line))
+    if len(items) > 1 and items[0].strip().isdecimal():  # a table's row number
+        del items[0]
+    return [name for name in map(_bare, items) if any(map(str.isalnum, name))]
+
+
+def _without_bullet(text: str) -> str:
+    return text[bullet.end() :] if (bullet := _BULLET.match(text)) else text
+
+
+def _bare(item: str) -> str:
+    name = " ".join(_without_bullet(item).split()).strip(_COMMAS)
+    while len(name) > 2 and name[0] + name[-1] in _ENCLOSING:
+        name = name[1:-1].strip()
+    return name
