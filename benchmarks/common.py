@@ -17,7 +17,7 @@ from transformers import AutoModelForCausalLM
 import surgery
 from surgery.checkpoints.saving import source_folder
 from surgery.keys.contexts import CONTROL_SUBJECTS, EDITOR_PREFIXES
-from surgery.model import products
+from surgery.model import onednn, products
 
 Row = tuple[str, str, str, str, str]
 LAYER = 5
@@ -84,10 +84,10 @@ def ratio(work: str, baseline: float, ours: float, target: str, extrapolated: bo
 def share_of_peak(work: str, rate: float) -> Row:
     """Against float32's peak. Where the processor has bfloat16, our products use it, so that peak is given too."""
     square = torch.randn(2048, 2048)
-    coarse = products.Multiplier(square, products.Coarseness(on=products.has_fast_bfloat16()))
+    coarse = products.Multiplier(square, products.Coarseness(on=onednn.has_fast_bfloat16()))
     ways = (lambda: square @ square, lambda: products.product(square, square), lambda: coarse(square))
-    plain, onednn, rough = (2 * 2048**3 / min(seconds(way) for _ in range(6)) for way in ways)
-    peak = max(plain, onednn)
+    plain, quick, rough = (2 * 2048**3 / min(seconds(way) for _ in range(6)) for way in ways)
+    peak = max(plain, quick)
     share = f"{rate / peak:.2f}" + f" ({rate / rough:.2f} of bfloat16's)" * coarse.coarseness.on
     return f"{work}, against the float32 peak", f"{peak / 1e9:.0f} GFLOPS", f"{rate / 1e9:.0f} GFLOPS", share, "0.5"
 

@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import accumulate
 from numbers import Integral
 from typing import Any
 
@@ -15,16 +14,19 @@ from transformers.pytorch_utils import Conv1D
 
 from surgery.base.errors import SurgeryError
 from surgery.model.architectures import Architecture, check_dense_decoder, find_architecture, output_linear, recognise
+from surgery.model.onednn import has_fast_bfloat16
 from surgery.model.passes.bridge_blocks import BridgedBlocks
 from surgery.model.passes.fast import FastPasses
 from surgery.model.passes.hooked_blocks import HookedBlocks
 from surgery.model.passes.interface import Passes, Readout, Shift
-from surgery.model.passes.packing import Blocks, fresh_tokens, split
+from surgery.model.passes.packing import Blocks, Collector, fresh_tokens, split
 from surgery.model.passes.plain import PlainPasses
 from surgery.model.passes.probe import agrees, check_parts
-from surgery.model.products import Coarseness, Multiplier, has_fast_bfloat16
+from surgery.model.products import Coarseness, Multiplier
 from surgery.model.splice import has_hooks
 from surgery.model.tokens import Encoder, Row
+
+_COPIED = 3 * 2**27  # weights, up to which a model gets packed bfloat16 copies: at most 1.6 GB
 
 Model = Any
 """A HookedTransformer or a TransformerBridge. TransformerLens 4 lacks the first, so no import can name both."""
@@ -125,7 +127,7 @@ class Adapter:
     def blocks(self) -> Blocks | None:
         """The blocks for the fast pass, if they reproduce the model on a probe."""
         try:
-            blocks: Blocks = BridgedBlocks(self.model) if self.bridged else HookedBlocks(self.model)
+            blocks: Blocks = (BridgedBlocks if self.bridged else HookedBlocks)(self.model, self._coarseness)
         except (KeyError, AttributeError):  # the bridge has rebuilt parts of the model
             return None
         fast, plain = FastPasses(blocks, self.n_layers, self.budget), PlainPasses(self.model)
@@ -151,7 +153,7 @@ class Adapter:
     def coarse(self, on: bool = True) -> Iterator[None]:
         """For searches and checks: bfloat16 products, where the processor has them and the keys agree."""
         switch = self._coarseness
-        was, switch.on = switch.on, on
+        was, switch.on = switch.on, on and self._coarse_agrees
         try:
             yield
         finally:
@@ -163,34 +165,45 @@ class Adapter:
 
     @cached_property
     def _coarseness(self) -> Coarseness:
-        """The blocks' own switch, or one that is wired to nothing."""
-        blocks, row = getattr(self.passes, "blocks", None), [Row((3, 1, 5, 2), (3,))]
-        if not isinstance(blocks, BridgedBlocks) or not has_fast_bfloat16():
-            return Coarseness()
-        exact = self.keys(row, [layer := min(2, self.n_layers - 1)])[layer]
-        blocks.coarseness.on = True
-        rough, blocks.coarseness.on = self.keys(row, [layer])[layer], False
-        return blocks.coarseness if (rough - exact).norm() <= 0.05 * exact.norm() else Coarseness()
+        return Coarseness(keeps_copies=sum(part.numel() for part in self.model.parameters()) <= _COPIED)
+
+    @cached_property
+    def _coarse_agrees(self) -> bool:
+        if not isinstance(self.passes, FastPasses) or not self.weight(0).is_cpu or not has_fast_bfloat16():
+            return False
+        row, layer = [Row((3, 1, 5, 2), (3,))], min(2, self.n_layers - 1)
+        exact = self.keys(row, [layer])[layer]
+        self._coarseness.on = True
+        try:
+            return bool((self.keys(row, [layer])[layer] - exact).norm() <= 0.05 * exact.norm())
+        finally:
+            self._coarseness.on = False
 
     def read(self, rows: Sequence[Row], layers: Sequence[int] = (), shift: Shift | None = None) -> Readout:
         """Run any number of rows without gradients. Rows with no reads stop at their last mark and layer."""
-        rows = [row if row.reads else Row(row.ids[: row.marks[-1] + 1], row.marks) for row in rows]
-        order = sorted(range(len(rows)), key=lambda at: rows[at].ids)  # so that shared beginnings meet
-        ordered = [rows[at] for at in order]
-        parts = [
-            self.passes.read(ordered[run.start : run.stop], layers, shift)
-            for run in split(fresh_tokens(ordered), 2 * self.budget)
-        ]
-        marks = _unsorted(order, [len(row.marks) for row in ordered])
-        reads = _unsorted(order, [len(row.reads) for row in ordered])
-        return Readout(
-            {layer: torch.cat([part.keys[layer] for part in parts])[marks] for layer in layers},
-            {layer: torch.cat([part.outputs[layer] for part in parts])[marks] for layer in layers},
-            torch.cat([part.logits for part in parts if len(part.logits)] or [torch.empty(0, 0)])[reads],
+        rows = [row if row.reads else _up_to_last_mark(row) for row in rows]
+        keys, outputs, logits = (
+            Collector([len(getattr(row, places)) for row in rows]) for places in ("marks", "marks", "reads")
         )
+        for batch in self._batches(rows):
+            part = self.passes.read([rows[at] for at in batch], layers, shift)
+            keys.put(batch, part.keys)
+            outputs.put(batch, part.outputs)
+            logits.put(batch, {0: part.logits} if len(part.logits) else {})
+        return Readout(keys.of(layers), outputs.of(layers), logits.whole.get(0, torch.empty(0, 0)))
 
     def keys(self, rows: Sequence[Row], layers: Sequence[int]) -> dict[int, Float[Tensor, "mark d_mlp"]]:
-        return self.read([Row(row.ids, row.marks) for row in rows], layers).keys
+        """The keys of `read`, for a little less work."""
+        rows = [_up_to_last_mark(row) for row in rows]
+        keys = Collector([len(row.marks) for row in rows])
+        for batch in self._batches(rows):
+            keys.put(batch, self.passes.keys([rows[at] for at in batch], layers))
+        return keys.of(layers)
+
+    def _batches(self, rows: Sequence[Row]) -> list[list[int]]:
+        order = sorted(range(len(rows)), key=lambda at: rows[at].ids)  # so that shared beginnings meet
+        runs = split(fresh_tokens([rows[at] for at in order]), 2 * self.budget)
+        return [order[run.start : run.stop] for run in runs]
 
     def is_finite(self) -> bool:
         return all(self.weight(layer).sum(dtype=torch.float32).isfinite() for layer in range(self.n_layers))
@@ -205,7 +218,5 @@ class Adapter:
         return total.hexdigest()[:24]
 
 
-def _unsorted(order: list[int], counts: list[int]) -> Tensor:
-    """Indices that put results back in the rows' own order, where the i-th row to run gave `counts[i]` of them."""
-    spans = sorted(zip(order, accumulate(counts), counts, strict=True))
-    return torch.tensor([at for _, end, count in spans for at in range(end - count, end)], dtype=torch.long)
+def _up_to_last_mark(row: Row) -> Row:
+    return Row(row.ids[: row.marks[-1] + 1], row.marks)

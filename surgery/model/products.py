@@ -1,60 +1,37 @@
-"""Products on a CPU through oneDNN: in float32 up to twice as fast as torch's default, and in bfloat16 twice again."""
+"""Products with a weight of any dtype, by the fastest way that works here. Plain torch is always the last resort."""
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
-from transformers.pytorch_utils import Conv1D
+from torch import Tensor
+from torch.nn.functional import linear
 
-_SMALL = 2**16  # weights; below this the call costs more than it saves
+from surgery.model import onednn
 
-
-def product(inputs: Float[Tensor, "*row width"], weight: Float[Tensor, "out width"]) -> Float[Tensor, "*row out"]:
-    """inputs · weightᵀ. Only the inputs get a gradient."""
-    return _Product.apply(inputs, weight) if inputs.requires_grad else _product(inputs, weight.detach())
-
-
-def _product(inputs: Tensor, weight: Tensor) -> Tensor:
-    plain = {(part.device.type, part.dtype) for part in (inputs, weight)} != {("cpu", torch.float32)}
-    # The operator is private to torch, so it may go.
-    if plain or not inputs.numel() or weight.numel() < _SMALL or not hasattr(torch.ops.mkldnn, "_linear_pointwise"):
-        return inputs @ weight.T
-    return _onednn(inputs, weight)
+_SMALL = 2**16  # weights; below this a call of oneDNN costs more than it saves
+_TILE = 2**20  # weights that are converted at once, so that they are still in the cache when they are used
+_TILE_ROWS = 256  # at least, or the product reads its inputs too often
+_USES_BEFORE_COPY = 2  # a packed copy costs as much as it saves in a few products
 
 
-def _onednn(inputs: Tensor, weight: Tensor) -> Tensor:
-    """In the weight's precision."""
-    rows = inputs.detach().reshape(-1, inputs.shape[-1])
-    count = len(rows)
-    # oneDNN keeps a kernel for every shape that it meets, so there are only eight heights to each doubling.
-    if spare := -count % max(1, 2 ** count.bit_length() // 16):
-        padded = rows.new_empty(count + spare, rows.shape[1], dtype=weight.dtype)
-        padded[:count], padded[count:] = rows, 0
-    else:
-        padded = rows.to(weight.dtype).contiguous()
-    output = torch.ops.mkldnn._linear_pointwise(padded, weight, None, "none", [], "")
-    return output[:count].view(*inputs.shape[:-1], -1).detach()
-
-
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, inputs: Tensor, weight: Tensor) -> Tensor:
-        context.weight = weight
-        return _product(inputs, weight)
-
-    @staticmethod
-    def backward(context: Any, gradient: Any) -> tuple[Tensor, None]:  # type: ignore[override]
-        return _product(gradient, context.weight.T), None
+def product(
+    inputs: Float[Tensor, "*row width"], weight: Float[Tensor, "out width"], bias: Float[Tensor, " out"] | None = None
+) -> Float[Tensor, "*row out"]:
+    """inputs · weightᵀ + bias. A half-precision weight is never converted whole. Only the inputs get a gradient."""
+    return _differentiable(partial(_exact, weight.detach()), inputs, bias)
 
 
 @dataclass
 class Coarseness:
-    """The switch for one model's bfloat16 products, and how many more weights may get a bfloat16 copy."""
+    """The switch for one model's bfloat16 products, and whether the model is small enough for copies of its weights."""
 
     on: bool = False
-    room: int = 3 * 2**28
+    keeps_copies: bool = True
 
 
 class Multiplier:
@@ -62,55 +39,81 @@ class Multiplier:
 
     def __init__(self, weight: Float[Tensor, "out width"], coarseness: Coarseness) -> None:
         self.weight, self.coarseness = weight.detach(), coarseness
-        self.packed: dict[bool, tuple[int, Tensor]] = {}  # by direction, with the weight's version
+        self._version = self.weight._version
+        self._uses = Counter[bool]()  # by direction, as the copies are
+        self._copies: dict[bool, Tensor | None] = {}
 
-    def __call__(self, inputs: Float[Tensor, "*row width"]) -> Float[Tensor, "*row out"]:
-        if not self.coarseness.on or not inputs.numel() or not self.weight.is_cpu or inputs.dtype != self.weight.dtype:
-            return product(inputs, self.weight.to(inputs.dtype))
-        return _CoarseProduct.apply(inputs, self) if inputs.requires_grad else self.coarse(inputs, False)
+    def __call__(
+        self, inputs: Float[Tensor, "*row width"], bias: Float[Tensor, " out"] | None = None
+    ) -> Float[Tensor, "*row out"]:
+        if self.coarseness.on and _suits_onednn(inputs, self.weight):
+            return _differentiable(self._coarse, inputs, bias)
+        return product(inputs, self.weight, bias)
 
-    def coarse(self, inputs: Tensor, backward: bool) -> Tensor:
+    def _coarse(self, rows: Tensor, bias: Tensor | None, backward: bool) -> Tensor:
         weight = self.weight.T if backward else self.weight
-        if backward not in self.packed:
-            if not _SMALL <= weight.numel() <= self.coarseness.room:
-                return _product(inputs, weight)
-            self.coarseness.room -= weight.numel()
-        if backward not in self.packed or self.packed[backward][0] != weight._version:
-            copy = torch.ops.mkldnn._reorder_linear_weight(weight.bfloat16().contiguous(), 256)
-            self.packed[backward] = weight._version, copy
-        return _onednn(inputs, self.packed[backward][1]).float()
+        if self._version != weight._version:
+            self._version, self._uses, self._copies = weight._version, Counter(), {}
+        if self._uses[backward] == _USES_BEFORE_COPY and self.coarseness.keeps_copies:
+            self._copies[backward] = onednn.packed(weight)
+        self._uses[backward] += 1
+        copy = self._copies.get(backward)
+        # Not in tiles, whose sums would be rounded otherwise than the copy's.
+        output = onednn.linear(rows, _dense(weight.bfloat16()) if copy is None else copy, bias)
+        return _exact(self.weight, rows, bias, backward) if output is None else output.float()
 
 
-class _CoarseProduct(torch.autograd.Function):
+_Rule = Callable[[Tensor, Tensor | None, bool], Tensor]
+"""From rows, a bias, and whether this is the backward pass, to the product."""
+
+
+def _differentiable(rule: _Rule, inputs: Tensor, bias: Tensor | None) -> Tensor:
+    rows = inputs.reshape(inputs.shape[:-1].numel(), inputs.shape[-1])
+    if rows.is_cpu and rows.dtype.itemsize < 4:  # most processors emulate half precision, ten times slower
+        rows = rows.float()
+    if bias is not None:
+        bias = bias.detach().to(rows.dtype)
+    output = _Product.apply(rows, bias, rule) if rows.requires_grad else rule(rows, bias, False)
+    return output.view(*inputs.shape[:-1], output.shape[1]).to(inputs.dtype)
+
+
+class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, inputs: Tensor, multiplier: Multiplier) -> Tensor:
-        context.multiplier = multiplier
-        return multiplier.coarse(inputs, False)
+    def forward(context: Any, rows: Tensor, bias: Tensor | None, rule: _Rule) -> Tensor:
+        context.rule = rule
+        return rule(rows.detach(), bias, False).detach()  # as a view, it could not be changed in place
 
     @staticmethod
-    def backward(context: Any, gradient: Any) -> tuple[Tensor, None]:  # type: ignore[override]
-        return context.multiplier.coarse(gradient, True), None
+    def backward(context: Any, gradient: Any) -> tuple[Tensor, None, None]:  # type: ignore[override]
+        return context.rule(gradient, None, True), None, None
 
 
-class _FrozenLinear(nn.Linear):
-    multiplier: Multiplier
+def _exact(weight: Tensor, rows: Tensor, bias: Tensor | None, backward: bool) -> Tensor:
+    """In the rows' dtype."""
+    weight = weight.T if backward else weight
+    if weight.dtype == rows.dtype or weight.numel() <= _TILE:
+        return _same_dtype(rows, weight.to(rows.dtype), bias)
+    # Tiles follow the order in which the weight is stored.
+    if weight.stride(1) == 1:
+        tiles = weight.split(max(_TILE_ROWS, _TILE // weight.shape[1]))
+        output = torch.cat([_same_dtype(rows, tile.to(rows.dtype), None) for tile in tiles], 1)
+    else:
+        size, output = max(_TILE_ROWS, _TILE // len(weight)), rows.new_zeros(len(rows), len(weight))
+        for part, tile in zip(rows.split(size, 1), weight.split(size, 1), strict=True):
+            output += _same_dtype(part, tile.to(rows.dtype), None)
+    return output if bias is None else output.add_(bias)
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        return self.multiplier(inputs) if self.bias is None else self.multiplier(inputs) + self.bias
+
+def _same_dtype(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    quick = _suits_onednn(rows, weight) and onednn.pays_in_float32(weight)
+    output = onednn.linear(rows, _dense(weight), bias) if quick else None
+    return linear(rows, weight, bias) if output is None else output
 
 
-def has_fast_bfloat16() -> bool:
-    """Whether the processor multiplies bfloat16 itself. Elsewhere oneDNN emulates it, slowly."""
-    asked = (getattr(torch.cpu, name, bool) for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported"))
-    return hasattr(torch.ops.mkldnn, "_reorder_linear_weight") and any(ask() for ask in asked)
+def _suits_onednn(rows: Tensor, weight: Tensor) -> bool:
+    return rows.is_cpu and weight.is_cpu and rows.dtype.itemsize <= 4 and rows.numel() > 0 and weight.numel() >= _SMALL
 
 
-def route_through_onednn(frozen: nn.Module) -> Coarseness:
-    """Route a private copy's linear layers through `product`. Their weights get no gradients."""
-    coarseness = Coarseness()
-    for module in frozen.modules():
-        if type(module) in (nn.Linear, Conv1D) and module.weight.is_cpu and module.weight.dtype == torch.float32:
-            weight = module.weight.T if type(module) is Conv1D else module.weight
-            module.__class__ = _FrozenLinear
-            vars(module)["multiplier"] = Multiplier(weight, coarseness)
-    return coarseness
+def _dense(weight: Tensor) -> Tensor:
+    """oneDNN is fast on a matrix that is stored by rows or by columns, with no gaps."""
+    return weight if weight.T.is_contiguous() else weight.contiguous()

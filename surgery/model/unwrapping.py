@@ -1,10 +1,12 @@
 """The plain transformers model inside a TransformerBridge."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from surgery.model.architectures import plain_name
 
@@ -27,7 +29,7 @@ def unwrap(bridge: Any) -> Any:
     config._attn_implementation = "sdpa" if type(inner)._supports_sdpa and not capped else "eager"
     for part in (config, config.get_text_config()):
         part.output_attentions = False
-    with torch.device("meta"):
+    with torch.device("meta"), _Uninitialised():
         bare = type(inner)(config)
     tensors = held_tensors(bridge)
     for name, _ in list(bare.named_parameters(remove_duplicate=False)):
@@ -39,3 +41,12 @@ def unwrap(bridge: Any) -> Any:
     if getattr(inner, "generation_config", None) is not None:
         bare.generation_config = copy.deepcopy(inner.generation_config)
     return bare.eval()
+
+
+class _Uninitialised(TorchFunctionMode):
+    """Skips the random draws for weights that are about to be replaced. On the meta device they are slow."""
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__module__", None) == nn.init.__name__:
+            return args[0] if args else kwargs["tensor"]
+        return func(*args, **kwargs or {})

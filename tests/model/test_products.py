@@ -1,23 +1,50 @@
-import copy
+"""Every way to a product gives what plain torch gives."""
+
+import os
+import subprocess
+import sys
 
 import pytest
 import torch
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from surgery.model.products import has_fast_bfloat16, route_through_onednn
+from surgery.model import onednn
+from surgery.model.products import Coarseness, Multiplier, product
 from surgery.weights.spectrum import decompose, singular_values
+from tiny import ROOT, close
+
+needs_bfloat16 = pytest.mark.skipif(not onednn.has_fast_bfloat16(), reason="the processor has no bfloat16 products")
 
 
-def test_a_layer_through_onednn_gives_the_same_output_and_gradient_and_sees_new_weights():
+def with_gradient(function, inputs):
+    output = function(inputs)
+    return output, torch.autograd.grad(output.sin().sum(), inputs)[0]
+
+
+class LargestFloat32(TorchDispatchMode):
+    size = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        output = func(*args, **kwargs or {})
+        if isinstance(output, torch.Tensor) and output.dtype == torch.float32:
+            self.size = max(self.size, output.numel())
+        return output
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("by_columns", [False, True])
+def test_a_product_and_its_gradient_are_exact_and_a_half_weight_is_never_converted_whole(dtype, by_columns):
     torch.manual_seed(0)
-    plain = nn.Linear(256, 384).requires_grad_(False)
-    route_through_onednn(quick := copy.deepcopy(plain))
-    for rows in (0, 1, 7, 33):
-        inputs = torch.randn(2, 256, rows).transpose(1, 2).requires_grad_()
-        outputs = [layer(inputs) for layer in (plain, quick)]
-        torch.testing.assert_close(*outputs)
-        torch.testing.assert_close(*(torch.autograd.grad(output.sin().sum(), inputs) for output in outputs))
-        plain.weight.neg_(), quick.weight.neg_()
+    weight, bias = (torch.randn(1500, 1600) / 40).to(dtype), torch.randn(1500).to(dtype)
+    weight = weight.T.contiguous().T if by_columns else weight
+    for rows in (0, 1, 33):
+        inputs = torch.randn(2, 1600, rows).transpose(1, 2).requires_grad_()
+        wanted = with_gradient(lambda inputs: inputs @ weight.float().T + bias, inputs)
+        with LargestFloat32() as seen:
+            got = with_gradient(lambda inputs: product(inputs, weight, bias), inputs)
+        assert all(map(close, got, wanted))
+        assert dtype == torch.float32 or seen.size < weight.numel() / 2
 
 
 def test_a_large_matrix_with_a_planted_spectrum():
@@ -30,24 +57,24 @@ def test_a_large_matrix_with_a_planted_spectrum():
     torch.testing.assert_close(singular_values(weight)[:8], values, atol=1e-3, rtol=0)
 
 
-@pytest.mark.skipif(not has_fast_bfloat16(), reason="the processor has no bfloat16 products")
-def test_bfloat16_products_are_close_and_follow_a_write_through_a_view():
+@needs_bfloat16
+@pytest.mark.parametrize("keeps_copies", [True, False])
+def test_bfloat16_products_are_close_and_follow_a_write_through_a_view(keeps_copies):
     torch.manual_seed(0)
-    stored, layer, inputs = nn.Parameter(torch.randn(384, 256)), nn.Linear(256, 384, bias=False), torch.randn(9, 256)
-    layer.weight = nn.Parameter(stored.detach(), requires_grad=False)  # as a bridge's private copy holds it
-    route_through_onednn(layer).on = True
+    stored, inputs = nn.Parameter(torch.randn(384, 256) / 16), torch.randn(9, 256, requires_grad=True)
+    # As a bridge's private copy holds it.
+    coarse = Multiplier(nn.Parameter(stored.detach(), requires_grad=False), Coarseness(True, keeps_copies))
     for _ in range(2):
-        exact = inputs @ stored.detach().T
-        assert 1e-4 < (layer(inputs) - exact).norm() / exact.norm() < 1e-2
+        wanted = with_gradient(lambda inputs: inputs @ stored.detach().T, inputs)
+        for _ in range(4):  # before and after the copies are made
+            for rough, exact in zip(with_gradient(coarse, inputs), wanted, strict=True):
+                assert close(rough, exact, 1e-2) and not close(rough, exact, 1e-4)
         stored.detach().neg_()
 
 
-@pytest.mark.skipif(not has_fast_bfloat16(), reason="the processor has no bfloat16 products")
-def test_the_backward_product_in_bfloat16_is_close_to_float32():
-    torch.manual_seed(0)
-    plain, inputs = nn.Linear(256, 384).requires_grad_(False), torch.randn(9, 256, requires_grad=True)
-    route_through_onednn(quick := copy.deepcopy(plain)).on = True
-    for _ in range(2):
-        exact, rough = (torch.autograd.grad(layer(inputs).sin().sum(), inputs)[0] for layer in (plain, quick))
-        assert 1e-4 < (rough - exact).norm() / exact.norm() < 1e-2
-        plain.weight.neg_(), quick.weight.neg_()
+@needs_bfloat16
+@pytest.mark.skipif(torch.backends.cpu.get_cpu_capability() != "AVX512", reason="only AVX-512 has the emulation")
+def test_emulated_bfloat16_does_not_count_as_fast():
+    code = "from surgery.model.onednn import has_fast_bfloat16; print(has_fast_bfloat16())"
+    limited = os.environ | {"ONEDNN_MAX_CPU_ISA": "AVX512_CORE", "PYTHONPATH": str(ROOT)}
+    assert subprocess.check_output([sys.executable, "-c", code], env=limited, text=True).strip() == "False"

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +15,8 @@ from transformers import DynamicCache
 from surgery.model.architectures import attention_windows, module_paths
 from surgery.model.passes.attention_layout import Layout
 from surgery.model.passes.packing import Addition, Decoder, Packing, Past
-from surgery.model.products import route_through_onednn
+from surgery.model.passes.rerouting import reroute, widen
+from surgery.model.products import Coarseness
 from surgery.model.unwrapping import unwrap
 
 _CACHE_NAMES = ("layer_past", "cache", "past_key_value")  # older spellings of past_key_values
@@ -58,12 +60,21 @@ class BridgedBlocks:
 
     pads = False
 
-    def __init__(self, bridge: Any) -> None:
+    def __init__(self, bridge: Any, coarseness: Coarseness) -> None:
         self.bare, paths = unwrap(bridge), module_paths(bridge)
-        self.coarseness = route_through_onednn(self.bare)
         self.table = self.bare.get_input_embeddings().weight
+        self.dtype = self.table.dtype
+        reroute(self.bare, coarseness)
+        if self.dtype.itemsize < 4 and all(part.is_cpu for part in self.bare.parameters()):
+            widen(self.bare)
+            self.dtype = torch.float32
         self.outs = [self.bare.get_submodule(out) for _, out in paths]
         self.windows = attention_windows(self.bare.config, len(paths))
+        for name, module in self.bare.named_modules():
+            # The copy has none of the hooks by which accelerate moves tensors between devices.
+            outside = not any(f"{name}.".startswith(f"{block}.") for block, _ in paths)
+            if outside and (weight := next(module.parameters(recurse=False), None)) is not None:
+                module.register_forward_pre_hook(partial(_inputs_to, weight.device))
         layers = [self.bare.get_submodule(block) for block, _ in paths]
         self.forwards = [layer.forward for layer in layers]
         self.takes = list(inspect.signature(self.forwards[0]).parameters)
@@ -106,6 +117,19 @@ class BridgedBlocks:
             output = self._call(layer, layout.cut(resid), plan, cache)
         return layout.joined(output), keys[0], cache.recorded
 
+    def keys(
+        self, layer: int, resid: Float[Tensor, "token d_model"], planned: tuple[_Plan, Layout], past: Past | None, /
+    ) -> Float[Tensor, "token d_mlp"]:
+        (plan, layout), keys = planned, []
+
+        def before_output(_: Any, inputs: tuple[Tensor]) -> None:
+            keys.append(layout.joined(inputs[0]))
+            raise _Stop
+
+        with self.outs[layer].register_forward_pre_hook(before_output), suppress(_Stop):
+            self._call(layer, layout.cut(resid), plan, _Cache(past, layout))
+        return keys[0]
+
     def unembed(self, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]:
         self._in_place_of_block = lambda *_: resid[:, None]
         one = torch.zeros(1, 1, dtype=torch.long, device=self.table.device)
@@ -128,7 +152,7 @@ class BridgedBlocks:
 
     def _plan(self, positions: Tensor, visible: Tensor, distance: Tensor) -> _Plan:
         def additive(allowed: Tensor) -> Tensor:
-            mask = torch.where(allowed, 0, torch.finfo(self.table.dtype).min).to(self.table)
+            mask = torch.where(allowed, 0, torch.finfo(self.dtype).min).to(self.table.device, self.dtype)
             return mask.reshape(-1, 1, *allowed.shape[-2:])
 
         masks = {window: additive(visible & (distance < window) if window else visible) for window in {*self.windows}}
@@ -169,6 +193,10 @@ class BridgedBlocks:
             arguments = {name: _moved(value, device) for name, value in arguments.items()}
         output = self.forwards[layer](resid.to(device), **arguments | {self.cache_argument: cache})
         return output[0] if isinstance(output, tuple) else output
+
+
+def _inputs_to(device: torch.device, _: Any, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    return _moved(inputs, device)
 
 
 def _moved(value: Any, device: torch.device) -> Any:

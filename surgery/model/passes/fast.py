@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -17,26 +18,42 @@ _WORTH_A_PASS = 48  # tokens
 class FastPasses:
     def __init__(self, blocks: Blocks, n_layers: int, budget: int) -> None:
         self.blocks, self.n_layers, self.budget = blocks, n_layers, budget
+        # Once glibc has freed a block this large, it reuses smaller ones. Until then it maps every activation anew,
+        # and the page faults take a fifth of a pass. The block is never touched, so it costs nothing elsewhere.
+        torch.empty(31 * 2**20, dtype=torch.uint8)
 
     @torch.no_grad()
     def read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:
         depth = self.n_layers if any(row.reads for row in rows) else max(layers) + 1
+        resid, plan, pasts, marks, reads = self._start(rows, depth)
+        keys, outputs = {}, {}
+        for layer, past in enumerate(pasts):
+            addition = at_marks(marks.unique().tolist(), partial(shift, layer)) if shift and layer in layers else None
+            resid, post, _ = self.blocks.block(layer, resid, plan, past, addition)
+            if layer in layers:
+                keys[layer], outputs[layer] = _picked(post, marks), _picked(resid, marks)
+        return Readout(keys, outputs, self.blocks.unembed(resid[reads]).float() if reads else torch.empty(0, 0))
+
+    @torch.no_grad()
+    def keys(self, rows: Sequence[Row], layers: Sequence[int]) -> dict[int, Float[Tensor, "mark d_mlp"]]:
+        last, keys = max(layers), {}
+        resid, plan, pasts, marks, _ = self._start(rows, last + 1)
+        for layer in range(last):
+            resid, post, _ = self.blocks.block(layer, resid, plan, pasts[layer])
+            if layer in layers:
+                keys[layer] = _picked(post, marks)
+        return keys | {last: _picked(self.blocks.keys(last, resid, plan, pasts[last]), marks)}
+
+    def _start(self, rows: Sequence[Row], depth: int) -> tuple[Tensor, Any, list[Past | None], Tensor, list[int]]:
+        """The packed embeddings, their plan, each layer's past, and where the marks and the reads are."""
         # Blocks that pad their rows would run a beginning that all share once for each.
         stem, rows = _split_stem(rows) if self.blocks.pads else ((), rows)
-        pasts = self._pasts(stem, depth)
         ids, paths = merge(rows, private=False)
         marks = [path[at] for row, path in zip(rows, paths, strict=True) for at in row.marks]
         reads = [path[at] for row, path in zip(rows, paths, strict=True) for at in row.reads]
+        pasts = self._pasts(stem, depth)
         plan = self.blocks.plan(Packing(paths, [list(range(len(stem)))] * len(paths)))
-        resid = self.blocks.embed(torch.tensor(ids), plan)
-        keys, outputs = {}, {}
-        for layer, past in enumerate(pasts):
-            addition = at_marks(sorted({*marks}), partial(shift, layer)) if shift and layer in layers else None
-            resid, post, _ = self.blocks.block(layer, resid, plan, past, addition)
-            if layer in layers:
-                keys[layer] = post[marks].float()
-                outputs[layer] = resid[marks].float()
-        return Readout(keys, outputs, self.blocks.unembed(resid[reads]).float() if reads else torch.empty(0, 0))
+        return self.blocks.embed(torch.tensor(ids), plan), plan, pasts, torch.tensor(marks, dtype=torch.long), reads
 
     def _pasts(self, stem: tuple[int, ...], depth: int) -> list[Past | None]:
         if not stem:
@@ -68,6 +85,10 @@ class FastPasses:
 
     def decoder(self, rows: int) -> Decoder:
         return self.blocks.decoder(rows)
+
+
+def _picked(tokens: Float[Tensor, "token width"], marks: Tensor) -> Float[Tensor, "mark width"]:
+    return tokens.index_select(0, marks.to(tokens.device)).float()
 
 
 def _split_stem(rows: Sequence[Row]) -> tuple[tuple[int, ...], Sequence[Row]]:

@@ -1,6 +1,7 @@
 """A HookedTransformer's blocks, run on a packing."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from surgery.model.passes.packing import Addition, Decoder, Packing, Past
+from surgery.model.passes.rerouting import Rerouted
+from surgery.model.products import Coarseness
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,9 @@ class HookedBlocks:
 
     pads = True
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, coarseness: Coarseness) -> None:
         self.model = model
+        self.products = Rerouted(model, coarseness) if model.W_E.is_cpu else nullcontext()
 
     def plan(self, packing: Packing) -> _Plan:
         width, cached = max(map(len, packing.live)), max(map(len, packing.past))
@@ -75,8 +79,14 @@ class HookedBlocks:
             output = self._call(layer, resid[plan.live.to(resid.device)], plan.mask, entry)
         return plan.flat(output), plan.flat(keys[0]), lambda: torch.stack([plan.flat(part) for part in entry.new])
 
+    def keys(
+        self, layer: int, resid: Float[Tensor, "token d_model"], plan: _Plan, past: Past | None
+    ) -> Float[Tensor, "token d_mlp"]:
+        return self.block(layer, resid, plan, past)[1]
+
     def unembed(self, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]:
-        return self.model(resid[None].to(self.model.W_U.device), start_at_layer=self.model.cfg.n_layers)[0]
+        with self.products:
+            return self.model(resid[None].to(self.model.W_U.device), start_at_layer=self.model.cfg.n_layers)[0]
 
     def decoder(self, rows: int) -> Decoder:
         entries = [_Entry(None) for _ in self.model.blocks]
@@ -97,4 +107,5 @@ class HookedBlocks:
     def _call(self, layer: int, resid: Float[Tensor, "row pos d_model"], mask: Tensor, entry: _Entry) -> Tensor:
         block = self.model.blocks[layer]
         device = block.mlp.W_out.device
-        return block(resid.to(device), past_kv_cache_entry=entry, attention_mask=mask.to(device))
+        with self.products:
+            return block(resid.to(device), past_kv_cache_entry=entry, attention_mask=mask.to(device))

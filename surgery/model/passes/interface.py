@@ -31,6 +31,9 @@ class Passes(Protocol):
     def read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:
         """One batch without gradients. `shift` acts at each of `layers`."""
 
+    def keys(self, rows: Sequence[Row], layers: Sequence[int]) -> dict[int, Float[Tensor, "mark d_mlp"]]:
+        """The keys of `read`, and nothing else."""
+
     def tail(self, rows: Sequence[Row], layer: int) -> Tail: ...
 
     def traced_keys(self, rows: Sequence[Row], layers: Sequence[int]) -> tuple[Tensor, dict[int, Tensor]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import accumulate, takewhile
 from operator import eq
 from typing import Any, Protocol
 
@@ -47,10 +47,33 @@ class Blocks(Protocol):
     ) -> tuple[Float[Tensor, "token d_model"], Float[Tensor, "token d_mlp"], Callable[[], Past]]:
         """The block's output, its MLP's keys, and a way to get what later tokens attend to."""
 
+    def keys(
+        self, layer: int, resid: Float[Tensor, "token d_model"], plan: Any, past: Past | None, /
+    ) -> Float[Tensor, "token d_mlp"]:
+        """The keys alone, for the last layer of a pass."""
+
     def unembed(self, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]: ...
 
     def decoder(self, rows: int) -> Decoder:
         """A stateful step of generation: new tokens and the mask so far, to next-token logits."""
+
+
+class Collector:
+    """Puts the results of batches in the rows' own order, where the i-th row gives `counts[i]` of them."""
+
+    def __init__(self, counts: Sequence[int]) -> None:
+        self.starts = [0, *accumulate(counts)]
+        self.whole: dict[int, Tensor] = {}
+
+    def put(self, rows: Sequence[int], results: dict[int, Float[Tensor, "result width"]]) -> None:
+        places = torch.tensor([at for row in rows for at in range(*self.starts[row : row + 2])], dtype=torch.long)
+        for name, part in results.items():
+            if name not in self.whole:
+                self.whole[name] = part.new_empty(self.starts[-1], part.shape[1])
+            self.whole[name].index_copy_(0, places.to(part.device), part)
+
+    def of(self, names: Sequence[int]) -> dict[int, Float[Tensor, "result width"]]:
+        return {name: self.whole[name] for name in names}
 
 
 def merge(rows: Sequence[Row], private: bool) -> tuple[list[int], Paths]:

@@ -1,7 +1,7 @@
 """The plain pass: the whole model through `run_with_hooks`. It checks the fast one and honours a user's hooks."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,8 @@ from torch import Tensor
 from surgery.base.errors import SurgeryError
 from surgery.model.passes.interface import Readout, Shift, Tail
 from surgery.model.passes.packing import Addition, Decoder, at_marks
+from surgery.model.passes.rerouting import Rerouted
+from surgery.model.products import Coarseness
 from surgery.model.splice import all_modules, splice
 from surgery.model.tokens import Row
 
@@ -40,6 +42,9 @@ class PlainPasses:
 
     def __init__(self, model: Any) -> None:
         self.model = model
+        first = next(model.parameters())
+        # Most processors emulate half-precision products, ten times slower.
+        self.products = Rerouted(model, Coarseness()) if first.is_cpu and first.dtype.itemsize < 4 else nullcontext()
 
     def logits(
         self,
@@ -53,7 +58,8 @@ class PlainPasses:
         with evaluating(self.model), self.model.hooks(fwd_hooks=list(hooks)), ExitStack() as stack:
             for layer, extra in (extras or {}).items():
                 stack.callback(splice(self.model, layer, extra))
-            return self.model(tokens, attention_mask=mask)[0].float()
+            with self.products:
+                return self.model(tokens, attention_mask=mask)[0].float()
 
     @torch.no_grad()
     def read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:
@@ -81,6 +87,9 @@ class PlainPasses:
             {layer: torch.cat(parts) for layer, parts in outputs.items()},
             torch.cat(logits),
         )
+
+    def keys(self, rows: Sequence[Row], layers: Sequence[int]) -> dict[int, Float[Tensor, "mark d_mlp"]]:
+        return self.read(rows, layers, None).keys
 
     def tail(self, rows: Sequence[Row], layer: int) -> Tail:
         def one(row: Row, added: Tensor) -> Tensor:
