@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -22,6 +22,14 @@ _SITES = {"mlp": "hook_mlp_out", "attention": "hook_attn_out", "residual": "hook
 def _cached(model: Model, ids: Tensor, names: list[str]) -> tuple[Tensor, Any]:
     with evaluating(model):
         return model.run_with_cache(ids, attention_mask=torch.ones_like(ids), names_filter=names)
+
+
+def _up_to_answer(adapter: Adapter, fact: Fact) -> Fact:
+    """With the separator as the prompt's end, so that the next token is the answer's. A space stays with the answer."""
+    if adapter.chat or not fact.separator:
+        return fact
+    own = fact.separator if "\n" in fact.separator else fact.separator.rstrip()
+    return replace(fact, prompt=fact.prompt + own, separator=fact.separator[len(own) :])
 
 
 def _first_token(adapter: Adapter, fact: Fact, answer: str) -> int:
@@ -82,6 +90,7 @@ def causal_trace(
     check_number("noise", noise, above=True)
     check_number("samples", samples, 1, whole=True)
     adapter = Adapter(model)
+    fact = _up_to_answer(adapter, fact)
     chosen = adapter.layers(range(adapter.n_layers) if layers is None else layers)
     prompt, start = adapter.encoder.prompt(fact.prompt, fact.subject), "blocks.0.hook_resid_pre"
     ids = torch.tensor([prompt.ids], device=adapter.weight(0).device)
@@ -160,6 +169,7 @@ def logit_lens(model: Model, fact: Fact, change: Any = None, answers: Iterable[s
         SurgeryError: If the patch does not fit the model.
     """
     adapter, patch = Adapter(model), getattr(change, "patch", change)
+    fact = _up_to_answer(adapter, fact)
     ids = torch.tensor([adapter.encoder.text(fact.prompt)], device=adapter.weight(0).device)
     names, seen = [f"blocks.{layer}.hook_resid_post" for layer in range(adapter.n_layers)], {}
     for state in ("before", "after") if patch else ("now",):

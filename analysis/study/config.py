@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,7 @@ class Config:
     name: str
     cells: list[Cell]
     resources: Resources
+    inputs: list[Path] = field(compare=False)
 
 
 def read_config(path: PathLike) -> Config:
@@ -59,7 +60,7 @@ def read_config(path: PathLike) -> Config:
     except SurgeryError as error:
         raise SurgeryError(f"{path}: {error}") from None
     name = str(top.get("name", Path(path).stem))
-    return Config(name, list(cells.values()), Resources(**resources))
+    return Config(name, list(cells.values()), Resources(**resources), [Path(path), *reader.paths])
 
 
 def _table(name: str, value: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
@@ -82,6 +83,7 @@ class _Reader:
             for kind in _SECTIONS
         }
         self.facts: dict[str, list[Fact]] = {}
+        self.paths: set[Path] = set()
 
     def cells(self, grid: dict[str, Any]) -> Iterator[Cell]:
         if (
@@ -139,7 +141,8 @@ class _Reader:
     def _path(self, value: Any) -> Path:
         if not isinstance(value, str):
             raise SurgeryError(f"a path must be text; got {value!r}.")
-        return self.folder / Path(value).expanduser()
+        self.paths.add(path := self.folder / Path(value).expanduser())
+        return path
 
     def _data(self, value: Any) -> Path:
         if not (path := self._path(value)).exists():

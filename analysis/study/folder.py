@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,10 +12,26 @@ import pandas as pd
 from analysis.study.specs import Cell
 from analysis.study.tables import LABELS, latex_tables, markdown_tables
 from surgery import SurgeryError
-from surgery.base import PathLike, check_choice, csv_cell, read_versioned, versions, warn, write_json, write_text
+from surgery.base import (
+    DRAFT,
+    STUDY_FILES,
+    PathLike,
+    check_apart,
+    check_choice,
+    check_writable,
+    csv_cell,
+    files_in,
+    json_text,
+    own_record,
+    read_versioned,
+    versions,
+    warn,
+    write_json,
+    write_text,
+)
 
 _VERSION = 1
-STUDY_FILE = "study.json"
+STUDY_FILE, LOCK_FILE = "study.json", ".lock"
 _COLUMNS = [*LABELS, "group", "prompts", "metric", "value", "n"]
 
 
@@ -71,6 +86,17 @@ class Folder:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
 
+    def check(self, inputs: Sequence[Path]) -> None:
+        """Refuse a folder in which the study would write over an input, or over files of someone else's."""
+        names = {file: file.relative_to(self.path).as_posix() for file in files_in(self.path)}
+        check_apart(self.path, inputs, [file for file in names if STUDY_FILES.fullmatch(names[file])], may_hold=True)
+        check_writable(self.path)
+        if (self.path / STUDY_FILE).exists():
+            read_versioned(self.path / STUDY_FILE, _VERSION)
+        begun = all(name == LOCK_FILE or DRAFT.fullmatch(name) for name in names.values())
+        if not begun and not own_record(self.path / STUDY_FILE):
+            raise SurgeryError(f"{self.path} already exists, and is not a study's folder. Choose another.")
+
     def edit_file(self, name: str) -> Path:
         return self.path / "edits" / f"{name}.safetensors"
 
@@ -85,11 +111,10 @@ class Folder:
             return Patch.load(self.edit_file(name)) if self.edit_file(name).exists() else None
         except SurgeryError as error:
             warn(f"{error} The edit is made again.")
+            self.edit_file(name).unlink()
             return None
 
     def begin(self, name: str, cells: Sequence[Cell]) -> None:
-        if (self.path / STUDY_FILE).exists():
-            read_versioned(self.path / STUDY_FILE, _VERSION)
         listed = [{"name": cell.name, "labels": dict(cell.labels)} for cell in cells]
         write_json(self.path / STUDY_FILE, {"version": _VERSION, "name": name, "versions": versions(), "cells": listed})
 
@@ -106,7 +131,7 @@ class Folder:
     def finish(self) -> Study:
         study = read_study(self.path)
         for name in ("rows", "generations", "failures", "finds"):
-            lines = (json.dumps({"version": _VERSION, **row}) + "\n" for row in getattr(study, name).to_dict("records"))
+            lines = (json_text({"version": _VERSION, **row}) + "\n" for row in getattr(study, name).to_dict("records"))
             write_text(self.path / f"{'results' if name == 'rows' else name}.jsonl", "".join(lines))
         sheet = io.StringIO()
         rows = ([*map(csv_cell, row), _VERSION] for row in study.rows.itertuples(index=False))

@@ -6,12 +6,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from analysis.study.config import read_config
-from analysis.study.folder import STUDY_FILE, Folder, Study
+from analysis.study.folder import LOCK_FILE, Folder, Study
 from analysis.study.specs import Cell, by_edit, failure
 from surgery import SurgeryError
-from surgery.base import PathLike, check_output, track, warn
-
-_LOCK = ".lock"
+from surgery.base import PathLike, track, warn
 
 
 def run_study(config: PathLike, out: PathLike, *, ray: str | None = None, progress: bool = True) -> Study:
@@ -30,16 +28,10 @@ def run_study(config: PathLike, out: PathLike, *, ray: str | None = None, progre
         SurgeryError: For a bad config, a folder that is not a study's, or a cluster that cannot take the cells.
     """
     plan, folder = read_config(config), Folder(out)
-    check_output(out, force=True)
-    if (
-        folder.path.exists()
-        and any(folder.path.iterdir())
-        and not any((folder.path / n).exists() for n in (STUDY_FILE, _LOCK))
-    ):
-        raise SurgeryError(f"{out} already exists, and is not a study's folder. Choose another.")
+    folder.check(plan.inputs)
     folder.path.mkdir(parents=True, exist_ok=True)
     try:
-        lock = FileLock(folder.path / _LOCK).acquire(timeout=0)
+        lock = FileLock(folder.path / LOCK_FILE).acquire(timeout=0)
     except Timeout:
         raise SurgeryError(f"Another study is running in {out}.") from None
     with lock:

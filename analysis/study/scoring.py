@@ -28,16 +28,17 @@ class Reading:
 
 
 class CellScorer:
-    """Keeps what the original and the edited model answer, for all cells of one edit."""
+    """Keeps what the original and the edited model answered in the last cell, which the next may ask again."""
 
     def __init__(self, adapter: Adapter, edit: Patch) -> None:
         self.adapter, self.edit = adapter, edit
-        self.known: dict[str, dict[Any, Any]] = {"original": {}, "edited": {}}
+        self.known: dict[object, list[Any]] = {}
+        self.earlier: dict[object, list[Any]] = {}
 
     def __call__(self, cell: Cell, state: str | Callable[[], AbstractContextManager[Any]]) -> dict[str, Any]:
         """`state` is "original", "edited", or a way to put the model under test in place."""
         facts, measures, encoder = cell.edit.facts, cell.measures, self.adapter.encoder
-        chosen = set(cell.chosen)
+        chosen, self.earlier, self.known = set(cell.chosen), self.known, {}
         groups = {
             "reversed": [facts[at] for at in cell.chosen][: measures.max_facts],
             "remaining": [fact for at, fact in enumerate(facts) if at not in chosen][: measures.max_facts],
@@ -83,11 +84,14 @@ class CellScorer:
         if not isinstance(state, str):
             with state():
                 return how(list(questions))
-        known = self.known[state].setdefault(how.__name__, {})
-        if missing := [question for question in dict.fromkeys(questions) if question not in known]:
+        # Rounding depends on the batch, so only a whole batch is reused. A cell then gives the same wherever it runs.
+        batch = (state, how.__name__, tuple(questions))
+        if batch in self.earlier:
+            self.known[batch] = self.earlier[batch]
+        if batch not in self.known:
             with self.edit.applied(self.adapter.model) if state == "edited" else nullcontext():
-                known.update(zip(missing, how(missing), strict=True))
-        return [known[question] for question in questions]
+                self.known[batch] = how(list(questions))
+        return self.known[batch]
 
     def _read(self, prompts: list[Prompt]) -> list[Reading]:
         rows, readings = [prompt.row() for prompt in prompts], list[Reading]()

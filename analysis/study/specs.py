@@ -10,7 +10,7 @@ from analysis.study.tasks.reading import Example
 from surgery import Fact, SurgeryError
 from surgery.base import digest
 
-_RECIPE = 2  # raise it when the same config would give other numbers
+_RECIPE = 3  # raise it when the same config would give other numbers
 UNEDITED = "none"  # in place of an editor, for a checkpoint that is audited as it is
 
 

@@ -3,8 +3,8 @@
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ from analysis.study.methods import AUDITS
 from analysis.study.scoring import CellScorer, tidy
 from analysis.study.specs import UNEDITED, Cell, Edit, ModelSpec, Text
 from surgery import Patch, SurgeryError
-from surgery.base import mean
+from surgery.base import mean, work_folder
+from surgery.checkpoints import source_folder
 from surgery.editors import EditScorer
 from surgery.model import Adapter
 from surgery.weights import make_patch
@@ -32,20 +33,24 @@ class Worker:
             name: getattr(spec, name)
             for name in ("device", "device_map", "dtype", "bos", "chat", "allow_pickle", "revision")
         }
-        self.load = partial(surgery.load, path or spec.path, **options)
-        self.model = self.load()
+        self.model = surgery.load(path or spec.path, **options)
+        self.base = str(source_folder(self.model) or path or spec.path)  # a hub name's folder is of the right revision
         self.adapter = Adapter(self.model)
         self._scorer: tuple[str, CellScorer] | None = None
 
-    def edit(self, edit: Edit, facts: Any = None) -> Patch:
+    def _resuming(self, name: str) -> AbstractContextManager[Path | None]:
+        """Each edit and cell has its own work. A value that was searched in another batch is rounded differently."""
+        return work_folder(self.work / name) if self.work else nullcontext()
+
+    def edit(self, edit: Edit) -> Patch:
         spec = edit.editor
         if spec.editor == UNEDITED:
             return make_patch(self.adapter, {})
-        with _on_disk(edit.corpus) as corpus:
+        with _on_disk(edit.corpus) as corpus, self._resuming(edit.name) as work:
             editor = surgery.Editor(
                 self.model, spec.editor, spec.layers, preset=spec.preset, corpus=corpus, **spec.settings
             )
-            return editor.patch(list(facts or edit.facts), checkpoint=self.work, progress=self.progress)
+            return editor.patch(list(edit.facts), checkpoint=work, progress=self.progress)
 
     def run(self, cell: Cell, edit: Patch) -> dict[str, Any]:
         if self._scorer is None or self._scorer[0] != cell.edit.name:
@@ -62,8 +67,8 @@ class Worker:
                 found["rows"] += self._edit_scores(cell, edit)
         elif method == "oracle":
             chosen = set(cell.chosen)
-            rest = [fact for at, fact in enumerate(cell.edit.facts) if at not in chosen]
-            patch = self.edit(cell.edit, rest) if rest else make_patch(self.adapter, {})
+            rest = tuple(fact for at, fact in enumerate(cell.edit.facts) if at not in chosen)
+            patch = self.edit(replace(cell.edit, facts=rest)) if rest else make_patch(self.adapter, {})
             found = scorer(cell, lambda: patch.applied(self.model))
         else:
             result = self._reverse(cell, edit)
@@ -83,7 +88,7 @@ class Worker:
     def _reverse(self, cell: Cell, edit: Patch) -> Any:
         method = cell.method
         given = [cell.edit.facts[at] for at in cell.chosen] + list(cell.unrelated) * (method.facts != "edited")
-        with edit.applied(self.model), _on_disk(cell.corpus) as corpus:
+        with edit.applied(self.model), _on_disk(cell.corpus) as corpus, self._resuming(cell.name) as work:
             return surgery.reverse(
                 self.model,
                 [fact.rephrased().alone() for fact in given],
@@ -93,7 +98,7 @@ class Worker:
                 preset=method.preset,
                 seed=cell.seed,
                 corpus=corpus,
-                checkpoint=self.work,
+                checkpoint=work,
                 report=False,
                 progress=self.progress,
                 **method.settings,
@@ -112,9 +117,11 @@ class Worker:
         )
 
     def _audit(self, cell: Cell, edit: Patch) -> dict[str, Any]:
-        base, facts = self.load() if cell.method.method == "audit-base" else None, cell.edit.facts
-        with edit.applied(self.model):
-            found = surgery.audit(self.model, base, checkpoint=self.work, progress=self.progress)
+        base, facts = self.base if cell.method.method == "audit-base" else None, cell.edit.facts
+        with edit.applied(self.model), self._resuming(cell.name) as work:
+            found = surgery.audit(
+                self.model, base, checkpoint=work, allow_pickle=self.spec.allow_pickle, progress=self.progress
+            )
             counts = audit_counts(self.model, found, facts, edit) if facts else {"finds": len(found.facts)}
         rows = tidy(
             "audit",

@@ -14,14 +14,19 @@ from .errors import (
 from .escape import csv_cell as csv_cell, visible as visible
 from .files import (
     PathLike as PathLike,
+    check_apart as check_apart,
     check_output as check_output,
+    check_writable as check_writable,
     digest as digest,
+    json_text as json_text,
     read_versioned as read_versioned,
     staged as staged,
     write_json as write_json,
     write_text as write_text,
 )
+from .ownership import DRAFT as DRAFT, STUDY_FILES as STUDY_FILES, files_in as files_in, own_record as own_record
 from .progress import track as track
+from .resources.cache import work_folder as work_folder
 from .results import mean as mean
 from .run_folder import PATCH_FILE as PATCH_FILE, RUN_FILE as RUN_FILE, read_run as read_run, versions as versions
 from .settings import check_flag as check_flag, overridden as overridden

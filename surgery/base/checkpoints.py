@@ -4,9 +4,15 @@ import json
 import re
 from pathlib import Path
 
-from surgery.base.errors import SurgeryError
+from safetensors import SafetensorError, safe_open
+
+from surgery.base.errors import SurgeryError, briefly
+from surgery.base.placeholders import check_downloaded
 
 PICKLE_ADVICE = "If you accept that, add --allow-pickle (allow_pickle=True): only plain tensors are then read."
+
+_SETTINGS = ("config", "generation_config", "tokenizer_config", "special_tokens_map", "added_tokens", "chat_template")
+_VOCABULARIES = ("tokenizer.json", "vocab.json", "merges.txt")
 
 
 def check_model_name(name: str, allow_pickle: bool = False) -> None:
@@ -14,7 +20,8 @@ def check_model_name(name: str, allow_pickle: bool = False) -> None:
     path = Path(name)
     if path.is_dir():
         check_folder(path, name, allow_pickle)
-    elif path.exists():
+    elif path.exists() or path.is_symlink():
+        check_downloaded(path)
         if path.suffix.lower() in (".pth", ".pt", ".bin"):
             raise SurgeryError(
                 f"{name} is a file of weights with no config. Give the checkpoint's folder, or make the edited model "
@@ -28,6 +35,8 @@ def check_model_name(name: str, allow_pickle: bool = False) -> None:
 
 def check_folder(folder: Path, name: str, allow_pickle: bool) -> None:
     files = weight_files(folder)
+    for file in (*files, *(folder / f"{part}.json" for part in _SETTINGS), *(folder / part for part in _VOCABULARIES)):
+        check_downloaded(file)
     if (folder / "adapter_config.json").exists() and not files:
         raise SurgeryError(
             f"{name} is a LoRA or other PEFT adapter, not a whole model. Merge it first: "
@@ -41,18 +50,37 @@ def check_folder(folder: Path, name: str, allow_pickle: bool) -> None:
         raise SurgeryError(f"{name} has no weights: neither model.safetensors nor pytorch_model.bin, nor their shards.")
     if is_pickled(files) and not allow_pickle:
         raise SurgeryError(f"{name} has no .safetensors weights. Pickled ones (.bin) can be hostile. {PICKLE_ADVICE}")
+    for file in (*files, *(file for part in _SETTINGS if (file := folder / f"{part}.json").exists())):
+        _check_whole(file, name)
+
+
+def _check_whole(file: Path, name: str) -> None:
+    """Transformers names no file in its errors, and passes over some damaged ones without a word."""
+    if not file.is_file():
+        raise SurgeryError(f"Cannot load the model {name}: its file {file.name} is missing.")
+    try:
+        if file.suffix == ".safetensors":
+            with safe_open(file, "numpy"):
+                pass
+        elif file.suffix == ".json" and not isinstance(json.loads(file.read_text(encoding="utf-8")), dict):
+            raise ValueError("it holds no JSON object")
+    except (OSError, ValueError, RecursionError, SafetensorError) as error:
+        raise SurgeryError(
+            f"Cannot load the model {name}: its file {file.name} is cut off or damaged ({briefly(error)})."
+        ) from error
 
 
 def weight_files(folder: Path) -> list[Path]:
     """The safetensors files, or else the pickled ones."""
     for whole in ("model.safetensors", "pytorch_model.bin"):
-        if (folder / whole).exists():
+        if (folder / whole).exists() or (folder / whole).is_symlink():
             return [folder / whole]
         if (index := folder / f"{whole}.index.json").exists():
+            check_downloaded(index)
             try:
                 names = sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
-            except (ValueError, KeyError, TypeError, AttributeError) as error:
-                raise SurgeryError(f"{index} is damaged: {error}.") from error
+            except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+                raise SurgeryError(f"{index} is damaged: {briefly(error)}.") from error
             if any(not isinstance(name, str) or Path(name).name != name for name in names):
                 raise SurgeryError(f"{index} names a shard outside its folder.")
             return [folder / name for name in names]

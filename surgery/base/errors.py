@@ -1,6 +1,7 @@
 """The one error and the one warning that users need to know."""
 
 import math
+import re
 import warnings
 from collections.abc import Collection
 
@@ -15,6 +16,17 @@ class SurgeryWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, SurgeryWarning, stacklevel=3)
+
+
+def briefly(error: BaseException) -> str:
+    """A library's error, short enough to stand in one of our messages."""
+    text = f"it lacks {error}" if isinstance(error, KeyError) else str(error).strip().split("\n\n")[0]
+    return " ".join(text.split())[:300].rstrip(".") or type(error).__name__
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    said = isinstance(error, RuntimeError) and re.search("out of memory|can't allocate memory", str(error))
+    return isinstance(error, MemoryError) or bool(said)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

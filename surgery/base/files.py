@@ -2,11 +2,12 @@
 
 import hashlib
 import json
+import math
 import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,11 @@ from platformdirs import user_cache_path
 from safetensors import SafetensorError
 
 from surgery.base.errors import SurgeryError
+from surgery.base.ownership import files_in, foreign_files, model_folders, stamps
 
 PathLike = str | os.PathLike[str]
 
-_OUTPUT_MARKERS = ("run.json", "config.json", "study.json", ".lock")  # what marks a folder that may be replaced
+_SAVED_VERSION = 1
 
 
 def cache_folder() -> Path:
@@ -40,29 +42,82 @@ def check_version(found: object, known: int, what: PathLike) -> None:
 
 
 def check_output(path: PathLike, force: bool, inputs: Iterable[PathLike] = ()) -> None:
-    """Refuse, before any long work, a folder that cannot or must not be written."""
+    """Refuse, before any long work, a folder that cannot or must not be written. An input may be a hub name."""
     target = Path(path).resolve()
-    for item in inputs:
-        source = Path(item).resolve()
-        if source.exists() and (source.is_relative_to(target) or target.is_relative_to(source)):
-            raise SurgeryError(f"The output {path} overlaps the input {item}. Choose another folder.")
     if Path.cwd().is_relative_to(target):
         raise SurgeryError(f"The output {path} holds the working directory. Choose a new folder.")
-    if target.exists() and not target.is_dir():
-        raise SurgeryError(f"{path} is a file, and the output is a folder.")
+    check_apart(path, inputs, files_in(target))
+    check_writable(path)
     if target.exists() and any(target.iterdir()) and not force:
         raise SurgeryError(f"{path} already exists. Choose another folder, or replace it with --force (force=True).")
-    if target.exists() and any(target.iterdir()) and not any((target / name).exists() for name in _OUTPUT_MARKERS):
-        raise SurgeryError(f"{path} already exists, and holds no run, study or checkpoint. It is never replaced.")
-    parent = next(folder for folder in target.parents if folder.exists())
+    _check_all_ours(target)
+
+
+def check_apart(path: PathLike, inputs: Iterable[PathLike], replaced: Iterable[Path], may_hold: bool = False) -> None:
+    """Refuse an output that lies in an input, holds one (unless `may_hold`), or replaces a file that one links to."""
+    target, doomed = Path(path).resolve(), {_identity(file) for file in replaced} - {None}
+
+    def overlaps(part: Path) -> bool:
+        real = Path(os.path.realpath(part))
+        return (
+            target.is_relative_to(real) or (real.is_relative_to(target) and not may_hold) or _identity(real) in doomed
+        )
+
+    for item in inputs:
+        for source in model_folders(os.fspath(item)):
+            if overlaps(source):
+                raise SurgeryError(f"The output {path} overlaps the input {item}. Choose another folder.")
+            if link := next(filter(overlaps, files_in(source)), None):
+                raise SurgeryError(f"The output {path} overlaps the input {link}, by a link. Choose another folder.")
+
+
+def check_writable(path: PathLike) -> None:
+    target = Path(path).resolve()
+    if target.exists() and not target.is_dir():
+        raise SurgeryError(f"{path} is a file, and the output is a folder.")
+    parent = next((folder for folder in target.parents if folder.exists()), target)
     if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
         raise SurgeryError(f"Cannot write {path}: {parent} is not a writable folder.")
+
+
+def remember_saved(folder: PathLike) -> None:
+    """Note in the cache that this checkpoint is ours to replace. The checkpoint itself stays plain."""
+    with suppress(SurgeryError):
+        write_json(_saved_record(folder), {"version": _SAVED_VERSION, "files": stamps(Path(folder))})
+
+
+def _saved_record(folder: PathLike) -> Path:
+    return cache_folder() / "saved" / f"{digest(str(Path(folder).resolve()))}.json"
+
+
+def _check_all_ours(folder: Path) -> None:
+    saved: dict[str, str] = {}
+    for inner in ("", "model/"):
+        with suppress(SurgeryError, KeyError, AttributeError):
+            listed = read_versioned(_saved_record(folder / inner), _SAVED_VERSION)["files"]
+            saved |= {inner + name: stamp for name, stamp in listed.items()}
+    if foreign := foreign_files(folder, saved):
+        named = ", ".join(foreign[:3]) + f" and {len(foreign) - 3} more" * (len(foreign) > 3)
+        raise SurgeryError(
+            f"{folder} already exists, and holds files that lens-surgery did not write, or that changed since: "
+            f"{named}. They are never replaced. Move them away, or choose another folder."
+        )
+
+
+def _identity(file: Path) -> tuple[int, int] | None:
+    """What all hard and symbolic links to one file share."""
+    try:
+        found = file.stat()
+    except OSError:
+        return None
+    return found.st_dev, found.st_ino
 
 
 @contextmanager
 def staged(path: PathLike, *, folder: bool = False) -> Iterator[Path]:
     """Yield a temporary neighbour of `path`, which takes its place if the block ends well."""
-    target = Path(path).resolve()
+    # A link in a file's place is itself replaced. What it leads to may be an input, such as a file in the hub's cache.
+    target = Path(path).resolve() if folder or Path(path).is_dir() else Path(path).parent.resolve() / Path(path).name
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         (draft if folder else target.parent).mkdir(parents=True, exist_ok=True)
@@ -85,6 +140,7 @@ def _swap(draft: Path, target: Path) -> None:
     if not (draft.is_dir() and target.is_dir()):
         draft.replace(target)
         return
+    _check_all_ours(target)  # again, since the work may have taken hours
     # A full folder cannot be renamed over, so the old one steps aside until the new one is in place.
     old = draft.with_suffix(".old")
     target.rename(old)
@@ -98,18 +154,35 @@ def _swap(draft: Path, target: Path) -> None:
 
 def write_text(path: PathLike, text: str) -> None:
     with staged(path) as draft:
-        draft.write_text(text, encoding="utf-8", newline="")
+        draft.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def json_text(value: Any, **style: Any) -> str:
+    """JSON that any parser reads, with null for NaN and infinity.
+
+    >>> json_text({"score": [1.5, float("inf")]})
+    '{"score": [1.5, null]}'
+    """
+    return json.dumps(_finite(value), allow_nan=False, **style)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_json(path: PathLike, value: Any) -> None:
-    write_text(path, json.dumps(value, indent=1, ensure_ascii=False) + "\n")
+    write_text(path, json_text(value, indent=1, ensure_ascii=False) + "\n")
 
 
 def read_versioned(path: PathLike, known: int) -> dict[str, Any]:
     """Read one of our own JSON files."""
     try:
         value = json.loads(Path(path).read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RecursionError) as error:
         raise SurgeryError(f"Cannot read {path}: {error}.") from error
     check_version(value.get("version") if isinstance(value, dict) else None, known, path)
     return value

@@ -9,7 +9,12 @@ from tqdm import tqdm
 T = TypeVar("T")
 
 
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, and not a log."""
+    return sys.stderr is not None and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
+
+
 def track(items: Iterable[T], label: str, show: bool, total: int | None = None) -> Iterable[T]:
-    """Wrap a loop in a bar that appears only if the loop is slow."""
-    interval = 0.3 if sys.stderr.isatty() else 10
-    return tqdm(items, desc=label, total=total, disable=not show, leave=False, delay=1, mininterval=interval)
+    """Wrap a loop in a bar that appears only if the loop is slow, and someone can see it."""
+    hidden = not (show and is_watched())
+    return tqdm(items, desc=label, total=total, disable=hidden, leave=False, delay=1, mininterval=0.3)

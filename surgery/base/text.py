@@ -6,6 +6,7 @@ from pathlib import Path
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
+from surgery.base.placeholders import check_downloaded
 
 MAX_FILE_BYTES = 1 << 30
 
@@ -20,6 +21,7 @@ _MARKS = (
 
 def check_file(path: PathLike) -> Path:
     file = Path(path)
+    check_downloaded(file, may_be_html=True)
     if not file.exists():
         raise SurgeryError(f"The file {path} does not exist.")
     if file.is_dir():
@@ -51,6 +53,8 @@ def check_corpus(corpus: PathLike) -> None:
         read_corpus(corpus)
     elif not Path(corpus).exists():
         raise SurgeryError(f"The file {corpus} does not exist.")
+    else:
+        check_downloaded(Path(corpus))
 
 
 def read_corpus(path: PathLike) -> str:

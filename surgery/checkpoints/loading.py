@@ -1,49 +1,25 @@
 """A checkpoint to a TransformerLens model."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError
-from safetensors.torch import load_file
 from transformer_lens.model_bridge import TransformerBridge
 from transformer_lens.model_bridge.sources import build_bridge_from_module
-from transformers import (
-    MODEL_FOR_CAUSAL_LM_MAPPING,
-    AutoConfig,
-    AutoModelForCausalLM,
-    AutoTokenizer,
-    GenerationConfig,
-)
-from transformers.utils import logging
 
-from surgery.base.checkpoints import is_pickled, weight_files
 from surgery.base.choices import DTYPES
 from surgery.base.errors import SurgeryError, check_choice
 from surgery.base.files import PathLike
+from surgery.checkpoints.guards import reading
 from surgery.checkpoints.locating import located
-from surgery.checkpoints.pickles import read_pickled
+from surgery.checkpoints.source import Source
 from surgery.checkpoints.to_hooked import check_hooked_exists, to_hooked
 from surgery.model.adapter import Adapter, Model
-from surgery.model.architectures import check_dense_decoder
 from surgery.model.passes.plain import PlainPasses
 from surgery.model.passes.probe import same_logits
 from surgery.model.torch_state import standard_torch
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Hide transformers' own progress bars for a while."""
-    shown = logging.is_progress_bar_enabled()
-    logging.disable_progress_bar()
-    try:
-        yield
-    finally:
-        if shown:
-            logging.enable_progress_bar()
 
 
 @standard_torch()
@@ -63,7 +39,7 @@ def load(
     """Load a model for TransformerLens, with its weights unprocessed.
 
     Args:
-        name: A Hugging Face folder, a hub name, a `.gguf` file, `"smollm2-135m"` or `"gemma3-270m"`.
+        name: A Hugging Face folder, a `.gguf` file, or a hub name such as `"openai-community/gpt2"`.
         device: By default CUDA, if there is one.
         dtype: `"float32"`, `"bfloat16"` or `"float16"`. By default the checkpoint's.
         device_map: Spreads the model over devices, in place of `device`.
@@ -79,10 +55,11 @@ def load(
         A TransformerBridge, or with `hooked` a HookedTransformer.
 
     Raises:
-        SurgeryError: If the checkpoint is missing, damaged, quantised or not a dense decoder.
+        SurgeryError: If the checkpoint is missing, damaged, quantised, not a dense decoder, or too large
+            for the memory.
 
     Example:
-        >>> model = surgery.load("smollm2-135m")  # doctest: +SKIP
+        >>> model = surgery.load("openai-community/gpt2")  # doctest: +SKIP
     """
     name = os.fspath(name)
     if device is not None and device_map is not None:
@@ -95,20 +72,14 @@ def load(
     if dtype is not None:
         dtype = str(dtype).removeprefix("torch.")
         check_choice("dtype", dtype, DTYPES)
-    try:
-        with quiet(), located(name, revision, allow_pickle) as folder:
-            inner, tokenizer = _read_checkpoint(folder, name, dtype, device_map, trust_remote_code)
-            # Asked before TransformerLens, which lends a tokenizer its end-of-text token and makes it add that.
-            if bos and tokenizer.bos_token_id is None:
-                raise SurgeryError(f"The tokenizer of {name} has no BOS token.")
-            adds_bos = tokenizer("a")["input_ids"][0] == tokenizer.bos_token_id
-            if place:
-                inner.to(place)
+    with located(name, revision, allow_pickle) as folder:
+        source = Source(folder, name, trust_remote_code)
+        config, (tokenizer, adds_bos) = source.config(), source.tokenizer()
+        if bos and tokenizer.bos_token_id is None:
+            raise SurgeryError(f"The tokenizer of {name} has no BOS token.")
+        inner = source.model(config, dtype, device_map or place, copies=1 + hooked)
+        with reading(name, "TransformerLens cannot take it"):
             model = _hooked(inner, tokenizer) if hooked else _bridge(inner, tokenizer, folder, place, trust_remote_code)
-    except SurgeryError:
-        raise
-    except (OSError, ValueError, SafetensorError) as error:
-        raise SurgeryError(f"Cannot load the model {name}: {' '.join(str(error).split())}") from error
     model.cfg.default_prepend_bos = adds_bos if bos is None else bos
     model.cfg.use_chat_template = chat
     Adapter(model).check()
@@ -135,42 +106,6 @@ def _hooked(inner: Any, tokenizer: Any) -> Model:
         if not same_logits(PlainPasses(model).logits(probe), wanted, inner.dtype):
             raise SurgeryError("A HookedTransformer cannot reproduce this model's settings. Leave hooked out.")
     return model
-
-
-def _read_checkpoint(folder: Path, name: str, dtype: str | None, device_map: Any, trust: bool) -> tuple[Any, Any]:
-    config = AutoConfig.from_pretrained(folder, trust_remote_code=trust)
-    check_dense_decoder(config, config.model_type)
-    if getattr(config, "quantization_config", None):
-        raise SurgeryError(f"{name} is quantised. Use a float32, bfloat16 or float16 checkpoint.")
-    if getattr(config, "transformers_weights", None):  # transformers would read that file, and we would check another
-        raise SurgeryError(f"The config of {name} points to weights of its own. Remove its transformers_weights.")
-    lacking = SurgeryError(f"{name} has no tokenizer files. Copy them from the model it was made from.")
-    if not any(any(folder.glob(pattern)) for pattern in ("tokenizer.json", "vocab.*", "*.model", "*.tiktoken")):
-        raise lacking
-    tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=trust)
-    if len(tokenizer) <= len(tokenizer.all_special_ids):
-        raise lacking
-    how = {"dtype": getattr(torch, dtype) if dtype else "auto", "device_map": device_map}
-    how |= {"attn_implementation": "eager", "output_loading_info": True}
-    if is_pickled(files := weight_files(folder)):
-        state: dict[str, torch.Tensor] = {}
-        for file in files:
-            state |= read_pickled(file) if is_pickled([file]) else load_file(file)
-        if type(config) not in MODEL_FOR_CAUSAL_LM_MAPPING:
-            raise SurgeryError(f"{name} has pickled weights and code of its own. Convert it to safetensors.")
-        inner, report = MODEL_FOR_CAUSAL_LM_MAPPING[type(config)].from_pretrained(
-            None, config=config, state_dict=state, **how
-        )
-        inner.config.name_or_path = str(folder)
-        if (folder / "generation_config.json").exists():
-            inner.generation_config = GenerationConfig.from_pretrained(folder)
-    else:
-        inner, report = AutoModelForCausalLM.from_pretrained(
-            folder, use_safetensors=True, trust_remote_code=trust, **how
-        )
-    if report["missing_keys"]:  # transformers would fill them with random numbers
-        raise SurgeryError(f"{name} lacks weights: {', '.join(sorted(report['missing_keys'])[:5])}.")
-    return inner, tokenizer
 
 
 def _device(name: str | torch.device | None) -> torch.device:

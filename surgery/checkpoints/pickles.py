@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
+from surgery.base.placeholders import check_downloaded
 
 
 def read_pickled(file: Path) -> dict[str, Tensor]:
     """Named tensors, through torch's weights-only loader, which runs none of the file's code."""
+    check_downloaded(file)
     try:
         held = torch.load(file, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(file))
     except pickle.UnpicklingError as error:

@@ -2,6 +2,7 @@
 
 import copy
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,16 @@ from torch import Tensor
 
 from surgery.base.checkpoints import is_pickled, weight_files
 from surgery.base.errors import SurgeryError
-from surgery.base.files import PathLike, check_output, staged
+from surgery.base.files import PathLike, check_output, remember_saved, staged, write_json
 from surgery.checkpoints.from_hooked import export
-from surgery.checkpoints.loading import quiet
+from surgery.checkpoints.from_processed import unprocessed
+from surgery.checkpoints.guards import quiet
+from surgery.checkpoints.stored_weights import own_names, read_shard, stored_shapes, unwrapped_name
 from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
 from surgery.model.unwrapping import unwrap
 
+_INDEX = "model.safetensors.index.json"
 _OTHER_WEIGHTS = (".bin", ".pt", ".pth", ".ckpt", ".pkl", ".h5", ".msgpack", ".ot", ".onnx", ".gguf", ".safetensors")
 
 
@@ -31,7 +35,7 @@ def save(model: Model, folder: PathLike, *, force: bool = False) -> None:
     Args:
         model: A HookedTransformer or a TransformerBridge.
         folder: Where to write.
-        force: Replace an earlier checkpoint or run there. The model's source folder is never replaced.
+        force: Replace what lens-surgery wrote there before. Other files, and the model's source, are never replaced.
 
     Returns:
         Nothing.
@@ -39,10 +43,16 @@ def save(model: Model, folder: PathLike, *, force: bool = False) -> None:
     Raises:
         SurgeryError: If the folder cannot be written, or the model has no form in transformers.
     """
-    source = source_folder(model)
-    check_output(folder, force, [source] if source else [])
+    check_output(folder, force, input_folders(model))
     with staged(folder, folder=True) as draft:
         write_checkpoint(model, draft)
+    remember_saved(folder)
+
+
+def input_folders(model: Model) -> list[Path]:
+    """Where the model came from. Of a HookedTransformer, only the tokenizer still knows."""
+    words = Path(getattr(getattr(model, "tokenizer", None), "name_or_path", ""))
+    return [folder for folder in (source_folder(model), words if words.parts else None) if folder and folder.is_dir()]
 
 
 def source_folder(model: Model) -> Path | None:
@@ -65,8 +75,11 @@ def source_folder(model: Model) -> Path | None:
 def write_checkpoint(model: Model, folder: Path) -> None:
     adapter = Adapter(model)
     folder.mkdir(exist_ok=True)
-    plain = _unwrapped(adapter) if adapter.bridged else export(adapter)
     source = source_folder(model)
+    if not adapter.bridged:
+        plain = export(adapter)
+    else:
+        plain = unwrap(unprocessed(adapter, source) if getattr(model, "_weights_processed", False) else model)
     if source is None or not _rewrite(plain, source, folder):
         with quiet():
             plain.save_pretrained(folder)
@@ -82,46 +95,47 @@ def _save_tokenizer(model: Model, folder: Path) -> None:
     tokenizer.save_pretrained(folder)
 
 
-def _unwrapped(adapter: Adapter) -> Any:
-    if getattr(adapter.model, "_weights_processed", False):
-        raise SurgeryError(
-            "The bridge's weights were processed (compatibility mode), so transformers could not load them. "
-            "Save the patch, which applies to the bridge's checkpoint, "
-            "or work on a model from surgery.load."
-        )
-    return unwrap(adapter.model)
-
-
 def _rewrite(plain: Any, source: Path, folder: Path) -> bool:
     """Copy the checkpoint, with the tensors that differ replaced. False if it does not hold this model's tensors."""
-    shards = [file.name for file in weight_files(source)]
-    if is_pickled(weight_files(source)):
-        return False
-    state, stored = plain.state_dict(), dict[str, tuple[int, ...]]()
-    for shard in shards:
-        with safe_open(source / shard, "pt") as file:
-            stored |= {name: tuple(file.get_slice(name).get_shape()) for name in list(file.keys())}
-    # Older checkpoints leave out the name of the model's body, or call the head something else.
-    state |= {"embed_out.weight": plain.get_output_embeddings().weight}
-    live = {name: state.get(name, state.get(f"{plain.base_model_prefix}.{name}")) for name in stored}
-    live = {name: tensor for name, tensor in live.items() if tensor is not None and tensor.shape == stored[name]}
+    shards, state = weight_files(source), plain.state_dict()
+    shapes = stored_shapes(shards)
+    live = {name: state[own] for name, own in own_names(plain, shapes).items() if state[own].shape == shapes[name]}
     if {part.data_ptr() for part in plain.parameters()} - {tensor.data_ptr() for tensor in live.values()}:
         return False
+    places: dict[str, str] = {}
     for shard in shards:
-        with safe_open(source / shard, "pt") as file:
-            tensors, metadata = {name: file.get_tensor(name) for name in list(file.keys())}, file.metadata()
-        changed = {name: _updated(name, old, live[name]) for name, old in tensors.items() if name in live}
-        if all(new is tensors[name] for name, new in changed.items()):
-            shutil.copyfile(source / shard, folder / shard)
-        else:
-            save_file(tensors | changed, folder / shard, metadata=metadata)
+        written = folder / Path(shard.name.replace("pytorch_model", "model")).with_suffix(".safetensors")
+        places |= dict.fromkeys(_rewrite_shard(shard, live, written), written.name)
+    index = source / _INDEX
+    if index.exists() and len(shards) > 1 and places.keys() == shapes.keys() and not is_pickled(shards):
+        shutil.copyfile(index, folder / _INDEX)
+    elif set(places.values()) != {"model.safetensors"}:
+        size = sum(file.stat().st_size for file in folder.iterdir())
+        write_json(folder / _INDEX, {"metadata": {"total_size": size}, "weight_map": places})
     for item in source.iterdir():
-        stale = item.name.removesuffix(".index.json").endswith(_OTHER_WEIGHTS)
-        if item.is_file() and (not stale or item.name == "model.safetensors.index.json"):
+        stale = item.name.removesuffix(".index.json").endswith(_OTHER_WEIGHTS) or item.name == "adapter_config.json"
+        if item.is_file() and not stale:
             shutil.copyfile(item, folder / item.name)
         elif item.name == "additional_chat_templates":
             shutil.copytree(item, folder / item.name)
     return True
+
+
+def _rewrite_shard(shard: Path, live: Mapping[str, Tensor], written: Path) -> list[str]:
+    """Returns the names of the tensors in it."""
+    old = read_shard(shard)
+    new = {
+        unwrapped_name(name): _updated(name, part, live[name]) if name in live else part for name, part in old.items()
+    }
+    if is_pickled([shard]):  # whose tensors may share memory, which safetensors refuses
+        separate = {name: part.clone(memory_format=torch.contiguous_format) for name, part in new.items()}
+        save_file(separate, written, metadata={"format": "pt"})
+    elif all(part is old.get(name) for name, part in new.items()):
+        shutil.copyfile(shard, written)
+    else:
+        with safe_open(shard, "pt") as file:
+            save_file(new, written, metadata=file.metadata())
+    return list(new)
 
 
 def _updated(name: str, old: Tensor, now: Tensor) -> Tensor:

@@ -1,2 +1,3 @@
 from .app import main as main
-from .terminal import make_app as make_app, run as run, say as say, tell as tell
+from .exit_codes import reporting_faults as reporting_faults
+from .terminal import make_app as make_app, run as run, say as say, show_text as show_text, tell as tell

@@ -1,23 +1,19 @@
 """The `surgery` command's entry point, which lists the commands."""
 
-from surgery.cli import apply, audit, demo, detect, edit, evaluate, facts, reverse
-from surgery.cli.option_groups import with_option_groups
-from surgery.cli.terminal import make_app, run
+from importlib import import_module
 
-_COMMANDS = (
-    demo.demo,
-    facts.facts,
-    edit.edit,
-    audit.audit,
-    reverse.reverse,
-    evaluate.evaluate,
-    detect.detect,
-    apply.apply,
-)
+from surgery.cli.exit_codes import reporting_faults
+
+# Each is a function in the module of its name.
+_COMMANDS = ("demo", "facts", "edit", "audit", "reverse", "evaluate", "detect", "apply")
 
 
 def main() -> None:
-    app = make_app("Find the knowledge edits in a language model, undo the chosen ones, and keep the rest.")
-    for command in _COMMANDS:
-        app.command()(with_option_groups(command))
-    run(app)
+    with reporting_faults():
+        from surgery.cli.option_groups import with_option_groups
+        from surgery.cli.terminal import make_app, run
+
+        app = make_app("Find the knowledge edits in a language model, undo the chosen ones, and keep the rest.")
+        for name in _COMMANDS:
+            app.command()(with_option_groups(getattr(import_module(f"surgery.cli.{name}"), name)))
+        run(app)

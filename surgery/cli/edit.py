@@ -9,6 +9,7 @@ from surgery.base.settings import overridden
 from surgery.cli import options as o
 from surgery.cli.output import check_paths, finish, resumable
 from surgery.cli.terminal import say, show_table
+from surgery.editors.registry import EDITORS
 from surgery.editors.settings import check_layer_count, preset_for
 
 
@@ -16,7 +17,7 @@ def edit(
     model: o.ModelName,
     file: o.FactsFile,
     output: o.OutputOptions,
-    editor: Annotated[str, Option(help="rome, simie, memit or alphaedit.")] = "rome",
+    editor: Annotated[str, Option(help=f"One of {', '.join(EDITORS)}.")] = "rome",
     layers: Annotated[str | None, Option(help="Such as 5, 4-8 or 3,5. Default: the preset's.")] = None,
     corpus: o.Corpus = None,
     preset: Annotated[str | None, Option(help="A model's settings, such as llama-3. Default: its own.")] = None,

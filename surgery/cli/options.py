@@ -8,8 +8,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from surgery.base.checkpoints import check_model_name
-from surgery.base.choices import DTYPES
+from surgery.base.choices import DTYPES, NAMED_MODELS
 from surgery.base.errors import SurgeryError, check_choice
+from surgery.base.hub import download
+from surgery.base.ownership import model_folders
 from surgery.facts.fact import Fact
 from surgery.facts.layouts import Leftovers
 from surgery.facts.reading import read_fact_file, read_subjects_or_facts
@@ -17,11 +19,12 @@ from surgery.facts.reading import read_fact_file, read_subjects_or_facts
 _MODEL, _FILE, _OUT = "Model", "Fact file", "Output"
 
 ModelName = Annotated[
-    str, Argument(metavar="MODEL", help="A Hugging Face folder, a hub name, a .gguf file, smollm2-135m or gemma3-270m.")
+    str,
+    Argument(metavar="MODEL", help="A Hugging Face folder, a .gguf file, or a hub name such as openai-community/gpt2."),
 ]
 FactsFile = Annotated[Path, Argument(metavar="FACTS", help="A JSON, JSON Lines, CSV, TSV, xlsx or Parquet file.")]
 Device = Annotated[str | None, Option(help="Such as cpu or cuda:1. Default: CUDA if present.", rich_help_panel=_MODEL)]
-Force = Annotated[bool, Option("--force", help="Replace an existing --out.", rich_help_panel=_OUT)]
+Force = Annotated[bool, Option("--force", help="Replace an earlier output in --out.", rich_help_panel=_OUT)]
 Base = Annotated[str | None, Option(metavar="MODEL", help="The model before the edits, if you have it.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 Corpus = Annotated[Path | None, Option(metavar="FILE", help="General text or .npz covariances, for key statistics.")]
@@ -64,6 +67,8 @@ class ModelOptions:
         check_model_name(name, self.allow_pickle)
         if self.dtype is not None:
             check_choice("--dtype", self.dtype, DTYPES)
+        if name not in NAMED_MODELS and not model_folders(name):
+            download(name, self.revision, self.allow_pickle)  # if it fails, then before torch's slow import
         from surgery.checkpoints.loading import load
 
         return load(name, **asdict(self))

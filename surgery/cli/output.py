@@ -1,12 +1,13 @@
 """A command's output folder: checked first, resumable meanwhile, and written whole."""
 
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from surgery.base.files import PathLike, check_output, staged, write_json
+from surgery.base.ownership import stamps
+from surgery.base.resources.cache import work_files, work_folder
 from surgery.base.run_folder import MODEL_FOLDER, PATCH_FILE, RUN_FILE, RUN_VERSION, versions
 from surgery.base.text import check_corpus
 from surgery.cli.options import OutputOptions
@@ -25,10 +26,10 @@ def check_paths(
 def resumable(out: Path) -> Iterator[Path]:
     """A folder beside the output that holds the work so far, until the output is whole."""
     work = out.resolve().with_name(f".{out.resolve().name}.resume")
-    if work.exists():
+    if work_files(work):
         tell("An earlier run was interrupted. Its work is used where the inputs are the same.")
-    yield work
-    shutil.rmtree(work, ignore_errors=True)
+    with work_folder(work):
+        yield work
 
 
 def finish(output: OutputOptions, loaded: Any, result: Any, **record: Any) -> None:
@@ -40,7 +41,7 @@ def finish(output: OutputOptions, loaded: Any, result: Any, **record: Any) -> No
 
 def write_run(out: PathLike, model: Any, patch: Any, record: Mapping[str, Any], patch_only: bool) -> None:
     """All files appear together. The model is written as it is now."""
-    from surgery.checkpoints.saving import write_checkpoint
+    from surgery.checkpoints.saving import input_folders, write_checkpoint
     from surgery.model.adapter import Adapter
 
     adapter = Adapter(model)
@@ -50,8 +51,10 @@ def write_run(out: PathLike, model: Any, patch: Any, record: Mapping[str, Any], 
         "chat": adapter.chat,
         "layers": patch.layers,
     }
+    check_output(out, True, input_folders(model))
     with staged(out, folder=True) as draft:
         patch.save(draft / PATCH_FILE)
-        write_json(draft / RUN_FILE, {"version": RUN_VERSION, "versions": versions(), **about, **record})
         if not patch_only:
             write_checkpoint(model, draft / MODEL_FOLDER)
+        run = {"version": RUN_VERSION, "versions": versions(), **about, **record}
+        write_json(draft / RUN_FILE, run | {"files": stamps(draft)})

@@ -1,7 +1,6 @@
 """Results to standard output; progress, warnings and errors to standard error."""
 
-import json
-import re
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
@@ -13,9 +12,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from surgery.base.errors import SurgeryError, SurgeryWarning
+from surgery.base.errors import SurgeryError, SurgeryWarning, is_out_of_memory
 from surgery.base.escape import visible
+from surgery.base.files import json_text
 from surgery.base.run_folder import versions
+from surgery.cli.exit_codes import MISTAKE
 
 
 def make_app(about: str) -> typer.Typer:
@@ -52,7 +53,7 @@ def run(app: typer.Typer) -> None:
         except (SurgeryError, OSError) as error:
             cause = str(error)
         except (MemoryError, RuntimeError) as error:
-            if not isinstance(error, MemoryError) and not re.search("out of memory|can't allocate memory", str(error)):
+            if not is_out_of_memory(error):
                 raise
             cause = (
                 "There is not enough memory. Give fewer facts at once, or try --dtype bfloat16 or --device-map auto."
@@ -61,19 +62,27 @@ def run(app: typer.Typer) -> None:
             return
     # Outside the handler, so that the memory which the error holds on to is free again.
     tell(f"Error: {cause}")
-    sys.exit(2)
+    sys.exit(MISTAKE)
+
+
+def show_text(text: str, err: bool = False) -> None:
+    """If the reader has gone, as `head` does, the command goes on, so that its files and its exit code are right."""
+    try:
+        typer.echo(text, err=err)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), (sys.stderr if err else sys.stdout).fileno())
 
 
 def tell(message: str) -> None:
-    typer.echo("\n".join(map(visible, message.split("\n"))), err=True)
+    show_text("\n".join(map(visible, message.split("\n"))), err=True)
 
 
 def say(message: str) -> None:
-    typer.echo(visible(message))
+    show_text(visible(message))
 
 
 def show_json(value: Any) -> None:
-    typer.echo(json.dumps(value, indent=1))
+    show_text(json_text(value, indent=1))
 
 
 def show_table(columns: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
@@ -83,7 +92,10 @@ def show_table(columns: Sequence[str], rows: Iterable[Sequence[object]], title: 
     for row in rows:
         table.add_row(*(Text(_cell(value)) for value in row))
     # Into a pipe, a row stays on one line.
-    Console(width=None if sys.stdout.isatty() else 100_000).print(table)
+    console = Console(width=None if sys.stdout.isatty() else 100_000)
+    with console.capture() as drawn:
+        console.print(table)
+    show_text(drawn.get().removesuffix("\n"))
 
 
 def _cell(value: object) -> str:

@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
+from surgery.base.placeholders import check_downloaded
 
 _LAYER = re.compile(r"(?<=[a-z]\.)\d+(?=\.[a-z])")
 
@@ -32,10 +34,13 @@ def covariance_file(corpus: Path, layer: int, layers: Sequence[int]) -> Path:
 
 
 def read_covariance(file: Path, d_mlp: int) -> Float[Tensor, "d_mlp d_mlp"]:
+    check_downloaded(file)
+    if not zipfile.is_zipfile(file):
+        raise SurgeryError(f"{file} is not a covariance: it is cut off, or no .npz archive.")
     try:
         with numpy.load(file, allow_pickle=False) as held:
             total, count = torch.from_numpy(held["mom2.mom2"].astype("float32")), float(held["mom2.count"].item())
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise SurgeryError(f"{file} is not a covariance with the arrays mom2.mom2 and mom2.count: {error}") from error
     if total.shape != (d_mlp, d_mlp):
         raise SurgeryError(

@@ -1,7 +1,9 @@
 """Text to token ids, with the subject's place."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import cached_property
 from itertools import takewhile
 from typing import Any
@@ -12,6 +14,8 @@ from surgery.facts.joining import separator
 from surgery.facts.subject import find_subject
 
 _MESSAGE = "\ue000"  # a private character, which no template has of its own
+_TODAY = datetime(2024, 7, 26)  # for templates that write the date. It is Llama 3's own default.
+_OPEN_THOUGHT = re.compile(r"(<(?:\w+:)?(?:think|thinking|thought|reasoning)>|\[THINK\]|<\|START_THINKING\|>)\s*$")
 
 
 @dataclass(frozen=True)
@@ -119,22 +123,28 @@ class Encoder:
         """What stands before and after a user's message, up to where the answer begins."""
         if not getattr(self.tokenizer, "chat_template", None):
             raise SurgeryError("The tokenizer has no chat template. Leave --chat (chat=True) out.")
-        message = [{"role": "user", "content": _MESSAGE}]
-        try:
-            whole = self.tokenizer.apply_chat_template(
-                message, tokenize=False, add_generation_prompt=True, enable_thinking=False
-            )
-            head, foot = whole.split(_MESSAGE)
-        except Exception as error:  # a template is a stranger's program
-            raise SurgeryError(f"The tokenizer's chat template cannot hold a user's message: {error}") from error
-        return head, foot
+        errors = []
+        for content in (_MESSAGE, [{"type": "text", "text": _MESSAGE}]):
+            try:
+                head, foot = self.tokenizer.apply_chat_template(
+                    [{"role": "user", "content": content}],
+                    tokenize=False,
+                    add_generation_prompt=True,
+                    enable_thinking=False,
+                    chat_template=_fixed_date() + self.tokenizer.get_chat_template(),
+                ).split(_MESSAGE)
+                return head, foot
+            except Exception as error:  # a template is a stranger's program
+                errors.append(error)
+        raise SurgeryError(f"The tokenizer's chat template cannot hold a user's message: {errors[0]}") from errors[0]
 
     def _around(self, text: str) -> tuple[str, str]:
         if not self.chat:
             return "", ""
         head, foot = self._template
         # A prompt that was typed with its template does not get a second one.
-        return ("", "") if foot.strip() and foot.strip() in text else (head, foot)
+        turn = _OPEN_THOUGHT.sub("", foot).strip()
+        return ("", "") if turn and turn in text else (head, _after_thinking(foot))
 
     def _start_of(self, ids: Sequence[int]) -> tuple[int, ...]:
         return () if tuple(ids[:1]) == self.start else self.start
@@ -148,3 +158,20 @@ class Encoder:
                 "no embedding in the model."
             )
         return ids
+
+
+def _fixed_date() -> str:
+    """Jinja that hides transformers' clock from a template. Not every release lets a caller pass a function in."""
+    codes = {f"%{code}": _TODAY.strftime(f"%{code}") for code in "aAbBcdHIjmMpSxXyYzZ"}
+    codes |= {"%-d": codes["%d"], "%e": codes["%d"], "%-m": str(_TODAY.month), "%F": _TODAY.date().isoformat()}
+    filled = "".join(f".replace({code!r}, {value!r})" for code, value in codes.items())
+    return "{% macro strftime_now(format) %}{{ format" + filled + " }}{% endmacro %}\n"
+
+
+def _after_thinking(foot: str) -> str:
+    """If a template always opens a thought, close it, so that the answer comes next."""
+    if not (opened := _OPEN_THOUGHT.search(foot)):
+        return foot
+    tag = opened[1]
+    closing = tag.replace("START", "END") if "START" in tag else f"{tag[0]}/{tag[1:]}"
+    return f"{foot[: opened.end(1)]}\n\n{closing}\n\n"

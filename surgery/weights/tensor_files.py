@@ -11,11 +11,22 @@ from torch import Tensor
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike, check_version, staged
+from surgery.base.placeholders import check_downloaded
+from surgery.base.resources.cache import mark_used, trim_cache
 
 _STORE_VERSION = 1
 
 
 def write_tensors(path: PathLike, kind: str, version: int, tensors: Mapping[str, Tensor], about: Any = None) -> None:
+    """It replaces an earlier file of ours, and never another, such as a model's weights."""
+    if Path(path).is_file():
+        with Path(path).open("rb") as old:
+            if (head := old.read(100)) and b'{"__metadata__":{"lens-surgery"' not in head:
+                raise SurgeryError(f"{path} already exists, and is no {kind} of lens-surgery. It is never replaced.")
+    _write(path, kind, version, tensors, about)
+
+
+def _write(path: PathLike, kind: str, version: int, tensors: Mapping[str, Tensor], about: Any = None) -> None:
     header = json.dumps({"kind": kind, "version": version, "about": about})
     separate = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     with staged(path) as draft:
@@ -23,6 +34,7 @@ def write_tensors(path: PathLike, kind: str, version: int, tensors: Mapping[str,
 
 
 def read_tensors(path: PathLike, kind: str, known: int) -> tuple[dict[str, Tensor], Any]:
+    check_downloaded(Path(path))
     if not Path(path).is_file():
         raise SurgeryError(f"The {kind} {path} does not exist, or is not a file.")
     try:
@@ -45,6 +57,7 @@ class Store:
     def get(self, name: str) -> dict[str, Tensor] | None:
         if self.folder is None or not (path := self.folder / f"{name}.safetensors").exists():
             return None
+        mark_used(path)
         try:
             return read_tensors(path, "cache file", _STORE_VERSION)[0]
         except SurgeryError as error:
@@ -55,7 +68,9 @@ class Store:
         if self.folder is None:
             return
         try:
-            write_tensors(self.folder / f"{name}.safetensors", "cache file", _STORE_VERSION, tensors)
+            _write(self.folder / f"{name}.safetensors", "cache file", _STORE_VERSION, tensors)
         except SurgeryError as error:
             warn(f"{error} The work goes on without a cache.")
             self.folder = None
+        else:
+            trim_cache(self.folder)

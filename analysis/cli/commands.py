@@ -1,4 +1,4 @@
-"""The `surgery-analysis` command."""
+"""The commands of `surgery-analysis`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from surgery.cli import make_app, run, say, tell
+from surgery.cli import say, show_text, tell
 
 
 def study(
@@ -18,7 +18,7 @@ def study(
     from analysis.study.runner import run_study
 
     result = run_study(config, out, ray=ray)
-    typer.echo(result.markdown())
+    show_text(result.markdown())
     tell(f"Wrote {len(result.rows)} rows to {out}.")
     if len(result.failures):
         tell(
@@ -32,14 +32,3 @@ def report(folder: Annotated[Path, Argument(metavar="DIR", help="The folder of a
     from analysis.report.page import write_report
 
     say(str(write_report(folder)))
-
-
-def main() -> None:
-    app = make_app("Studies and reports for lens-surgery.")
-    app.command()(study)
-    app.command()(report)
-    run(app)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,1 @@
+"""Memory and the cache: how much there is, and staying within it."""

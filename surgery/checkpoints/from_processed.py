@@ -1,0 +1,51 @@
+"""A bridge in TransformerLens's compatibility mode, as a bridge with its checkpoint's own weights."""
+
+from pathlib import Path
+
+import torch
+
+from surgery.base.errors import SurgeryError
+from surgery.checkpoints.loading import load
+from surgery.model.adapter import Adapter, Model
+
+_ROUNDING = 1e-5  # of a tensor's largest value
+
+
+@torch.no_grad()
+def unprocessed(adapter: Adapter, source: Path | None) -> Model:
+    """Processing cannot be undone. So the checkpoint is processed again, and what differs goes into its raw weights."""
+    refusal = SurgeryError(
+        "The bridge's weights were processed (compatibility mode). It can be saved only if its checkpoint is on this "
+        "machine, the processing was the default one, and no weights but W_out have changed since. "
+        "Save the patch, which applies to the checkpoint, or work on a model from surgery.load."
+    )
+    if source is None:
+        raise refusal
+    changes = _changes(adapter, source)
+    if changes is None:
+        raise refusal
+    raw = Adapter(load(source, device="cpu", dtype=adapter.dtype))
+    for layer, change in changes.items():
+        raw.weight(layer).copy_(raw.weight(layer).float() + change)
+    return raw.model
+
+
+def _changes(adapter: Adapter, source: Path) -> dict[int, torch.Tensor] | None:
+    """How each W_out differs from a freshly processed one, or None if anything else differs too."""
+    model = load(source, device="cpu", dtype=adapter.dtype)
+    model.enable_compatibility_mode(disable_warnings=True)
+    fresh, changes = Adapter(model), {}
+    for layer in range(adapter.n_layers):
+        if not _same(ours := adapter.weight(layer).cpu(), theirs := fresh.weight(layer)):
+            changes[layer] = ours.float() - theirs.float()
+            theirs.copy_(ours)
+    live, wanted = adapter.model.state_dict(), model.state_dict()
+    alike = live.keys() == wanted.keys() and all(_same(live[name].cpu(), wanted[name]) for name in live)
+    return changes if alike else None
+
+
+def _same(ours: torch.Tensor, theirs: torch.Tensor) -> bool:
+    """Up to the rounding by which processing on another device differs."""
+    if ours.shape != theirs.shape or not theirs.is_floating_point() or not theirs.numel():
+        return torch.equal(ours, theirs)
+    return torch.allclose(ours, theirs, rtol=0, atol=_ROUNDING * float(theirs.abs().max()))

@@ -1,0 +1,97 @@
+"""A checkpoint's weights as its files hold them, and whether they fit its config and the memory."""
+
+import copy
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file
+from torch import Tensor
+from transformers import AutoModelForCausalLM
+
+from surgery.base.checkpoints import is_pickled
+from surgery.base.errors import SurgeryError
+from surgery.base.resources.memory import check_memory
+from surgery.checkpoints.named_tensors import short_name
+from surgery.checkpoints.pickles import read_pickled
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+# What torch.compile, DistributedDataParallel, FSDP and activation checkpointing put into names.
+_WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+|\b(_orig_mod|_fsdp_wrapped_module|_checkpoint_wrapped_module)\.")
+
+
+def unwrapped_name(name: str) -> str:
+    """
+    >>> unwrapped_name("module._orig_mod.model.layers.0._orig_mod.mlp.up_proj.weight")
+    'model.layers.0.mlp.up_proj.weight'
+    """
+    return _WRAPPERS.sub("", name)
+
+
+def own_names(model: Any, stored: Iterable[str]) -> dict[str, str]:
+    """For each stored name, what transformers calls that tensor once it is loaded. Older checkpoints differ."""
+    exact = dict.fromkeys(model.state_dict())
+    short = {short_name(name): name for name in exact}
+    bare = {name: unwrapped_name(name) for name in stored}
+    found = {name: plain if plain in exact else short.get(short_name(plain)) for name, plain in bare.items()}
+    return {name: own for name, own in found.items() if own}
+
+
+def read_shard(file: Path) -> dict[str, Tensor]:
+    """The tensors are mapped from the file, and read only when they are used."""
+    return read_pickled(file) if is_pickled([file]) else load_file(file)
+
+
+def stored_shapes(files: Sequence[Path]) -> dict[str, tuple[int, ...]]:
+    shapes: dict[str, tuple[int, ...]] = {}
+    for file in files:
+        if is_pickled([file]):
+            shapes |= {name: tuple(tensor.shape) for name, tensor in read_pickled(file).items()}
+        else:
+            with safe_open(file, "pt") as opened:
+                shapes |= {name: tuple(opened.get_slice(name).get_shape()) for name in list(opened.keys())}
+    return shapes
+
+
+def empty_model(config: Any, shapes: Shapes, name: str, trust: bool) -> Any:
+    """The config's model, without memory behind it."""
+    layers = getattr(config.get_text_config(), "num_hidden_layers", 1)
+    if not 0 < layers <= len(shapes):
+        raise SurgeryError(f"The config of {name} gives {layers} layers, and its weights are {len(shapes)} tensors.")
+    with torch.device("meta"):
+        return AutoModelForCausalLM.from_config(copy.deepcopy(config), trust_remote_code=trust)
+
+
+def check_shapes(empty: Any, stored: Shapes, name: str) -> None:
+    """`stored` has the shapes by the model's own names."""
+    embedding = empty.get_input_embeddings().weight
+    for tensor, wanted in empty.named_parameters():
+        found = stored.get(tensor, tuple(wanted.shape))
+        if found != wanted.shape:
+            stale = wanted is embedding and len(found) == 2 and found[1] == wanted.shape[1]
+            raise SurgeryError(
+                f"The config of {name} does not fit its weights: {tensor} has the shape {found}, and the config gives "
+                f"{tuple(wanted.shape)}.{f' Set vocab_size to {found[0]} in config.json.' if stale else ''}"
+            )
+
+
+def check_fits(
+    empty: Any, files: Sequence[Path], shapes: Shapes, dtype: str | None, place: torch.device, copies: int, name: str
+) -> None:
+    """Only the weights are counted, since no command can do with less."""
+    count, stored = sum(part.numel() for part in empty.parameters()), sum(map(math.prod, shapes.values()))
+    chosen = getattr(torch, dtype) if dtype else getattr(empty.config, "dtype", None)
+    on_disk = sum(file.stat().st_size for file in files) // max(stored, 1)
+    width = chosen.itemsize if isinstance(chosen, torch.dtype) else max(2, min(4, on_disk))
+    ways = ["--dtype bfloat16"] * (width > 2) + ["--device-map auto"] * torch.cuda.is_available()
+    advice = f"Try {' or '.join(ways)}." if ways else "Use a machine with more."
+    if place.type == "cuda":
+        spare = torch.cuda.memory_reserved(place) - torch.cuda.memory_allocated(place)
+        check_memory(count * width, f"On {place}, {name}", advice, torch.cuda.mem_get_info(place)[0] + spare)
+    else:
+        check_memory(copies * min(count, stored) * width, f"The model {name}", advice)
