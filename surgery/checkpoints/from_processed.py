@@ -7,6 +7,8 @@ import torch
 from surgery.base.errors import SurgeryError
 from surgery.checkpoints.loading import load
 from surgery.model.adapter import Adapter, Model
+from surgery.model.passes.plain import PlainPasses
+from surgery.model.passes.probe import same_logits
 
 _ROUNDING = 1e-5  # of a tensor's largest value
 
@@ -27,6 +29,9 @@ def unprocessed(adapter: Adapter, source: Path | None) -> Model:
     raw = Adapter(load(source, device="cpu", dtype=adapter.dtype))
     for layer, change in changes.items():
         raw.weight(layer).copy_(raw.weight(layer).float() + change)
+    ours, theirs = (PlainPasses(model).logits(list(range(3, 15))) for model in (adapter.model, raw.model))
+    if not same_logits(theirs, ours, adapter.dtype):
+        raise SurgeryError("Compatibility mode changed what this model computes. Work on a model from surgery.load.")
     return raw.model
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from surgery.base.checkpoints import is_pickled, weight_files
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike, check_output, remember_saved, staged, write_json
+from surgery.checkpoints.finite import check_finite
 from surgery.checkpoints.from_hooked import export
 from surgery.checkpoints.from_processed import unprocessed
 from surgery.checkpoints.guards import quiet
@@ -74,6 +75,7 @@ def source_folder(model: Model) -> Path | None:
 
 def write_checkpoint(model: Model, folder: Path) -> None:
     adapter = Adapter(model)
+    check_finite(model)
     folder.mkdir(exist_ok=True)
     source = source_folder(model)
     if not adapter.bridged:

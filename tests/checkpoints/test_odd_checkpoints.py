@@ -182,7 +182,7 @@ def test_tracing_and_the_lens_read_the_answer_after_the_separator(intact, answer
     assert lenses[0].equals(lenses[1])
 
 
-@pytest.mark.parametrize("name", ["gpt2", "llama3"])
+@pytest.mark.parametrize("name", ["opt", "llama3"])
 def test_a_bridge_from_transformer_lens_saves_also_with_processed_weights(checkpoint, tmp_path, name):
     model = TransformerBridge.boot_transformers(str(checkpoint(name)), device="cpu")
     model.enable_compatibility_mode(disable_warnings=True)

@@ -118,7 +118,7 @@ def test_dropout_is_off_in_a_model_left_in_training_mode(checkpoint):
 
 
 @pytest.mark.parametrize("name", ["gpt2", "llama3"])
-def test_a_bridge_in_compatibility_mode_gets_a_patch_that_acts(checkpoint, name, tmp_path):
+def test_a_bridge_in_compatibility_mode_gets_a_patch_that_acts(checkpoint, name):
     model = surgery.load(checkpoint(name))
     model.enable_compatibility_mode()
     rows = [prompt.row() for prompt in prompts_of(Adapter(model))]
@@ -131,8 +131,6 @@ def test_a_bridge_in_compatibility_mode_gets_a_patch_that_acts(checkpoint, name,
         gated = logits(model)
     with module.patch().applied(model):
         assert close(logits(model), gated) and not close(gated, before)
-    with pytest.raises(surgery.SurgeryError, match="compatibility mode"):
-        surgery.save(model, tmp_path / "out")
 
 
 def test_a_model_whose_keys_do_not_show_is_refused(model):
