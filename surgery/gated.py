@@ -12,6 +12,7 @@ from surgery.base.choices import SIDES
 from surgery.base.errors import SurgeryError, check_choice
 from surgery.hooks import Positions, index
 from surgery.model.adapter import Adapter, Model
+from surgery.model.products import product
 from surgery.model.splice import splice
 from surgery.model.torch_state import standard_torch
 from surgery.weights.gates import START, Gates
@@ -84,7 +85,7 @@ class GatedSVD(nn.Module):
     def forward(self, keys: Float[Tensor, "*token d_mlp"]) -> Float[Tensor, "*token d_model"]:
         """What `keys @ W_out` would be, with the gates in."""
         weight = self._adapter.weight(self.layer)
-        return keys.to(weight) @ weight.T + self._extra(keys).to(weight)
+        return product(keys.to(weight), weight) + self._extra(keys).to(weight)
 
     def _extra(self, keys: Float[Tensor, "*token d_mlp"]) -> Float[Tensor, "*token d_model"]:
         if self.positions is None:

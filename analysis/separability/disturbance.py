@@ -18,9 +18,8 @@ from surgery.base import PathLike
 from surgery.editors import solve
 from surgery.facts import as_facts
 from surgery.keys import SubjectKeys, key_statistics
-from surgery.model import Adapter, Model, standard_torch
+from surgery.model import Adapter, Model, precise, standard_torch
 from surgery.scoring import kl_divergence, next_logits
-from surgery.weights import precise
 
 _FLOOR = 1e-5  # for logarithmic axes
 

@@ -25,7 +25,7 @@ def simie_update(deltas: Values, pulls: Keys, gram: Square, damping: float) -> L
     """Where SimIE's recurrence ends: Σ Δ_t K_t K_tᵀ (λI + Σ K_t K_tᵀ)⁻¹, given the pulls K_t K_tᵀ u_t."""
     system = precise(gram).clone()
     system.diagonal().add_(damping)
-    return LowRank(deltas, solve(system, precise(pulls)).to(deltas))
+    return LowRank(deltas, solve(system, precise(pulls), overwrite=True).to(deltas))
 
 
 def simie_directions(pulls: Keys, keys: Float[Tensor, "token d_mlp"], ends: list[int], damping: float) -> Keys:
@@ -43,7 +43,8 @@ def simie_directions(pulls: Keys, keys: Float[Tensor, "token d_mlp"], ends: list
 
 def memit_update(residuals: Values, keys: Keys, moment: Square, weight: float) -> LowRank:
     exact = precise(keys)
-    return LowRank(residuals.to(keys), solve(torch.addmm(moment, exact, exact.T, beta=weight), exact).to(keys))
+    system = torch.addmm(moment, exact, exact.T, beta=weight)
+    return LowRank(residuals.to(keys), solve(system, exact, overwrite=True).to(keys))
 
 
 def alphaedit_update(
@@ -53,7 +54,7 @@ def alphaedit_update(
     inside = precise(basis.T @ torch.cat([keys, earlier], 1))
     system = inside @ inside.T
     system.diagonal().add_(l2)
-    return LowRank(residuals.to(keys), basis @ solve(system, inside[:, : keys.shape[1]]).to(keys))
+    return LowRank(residuals.to(keys), basis @ solve(system, inside[:, : keys.shape[1]], overwrite=True).to(keys))
 
 
 def null_space(
@@ -71,10 +72,10 @@ def null_space(
     return vectors[:, kept].float().to(device)
 
 
-def solve(system: Square, right: Tensor) -> Tensor:
+def solve(system: Square, right: Tensor, overwrite: bool = False) -> Tensor:
     """For a symmetric positive definite system."""
     try:
-        factor = cholesky(system)
+        factor = cholesky(system, overwrite)
     except torch.linalg.LinAlgError as error:
         raise SurgeryError("The update's system is singular or not finite. Raise weight, damping or l2.") from error
     return cholesky_solve(right, factor)

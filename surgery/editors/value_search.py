@@ -15,6 +15,7 @@ from surgery.editors.goals import Goal
 from surgery.editors.settings import EditSettings
 from surgery.model.adapter import Adapter
 from surgery.model.passes.packing import split
+from surgery.model.products import product
 from surgery.model.tokens import Row
 from surgery.scoring.metrics import kl_divergence
 from surgery.weights.tensor_files import Store
@@ -95,9 +96,9 @@ class _Pool:
         self.essences: dict[int, Tensor] = {}
 
         seen = adapter.read([Row(row.ids, row.marks) for row in flat], [layer])
-        output = seen.keys[layer] @ adapter.weight(layer).float().T
+        output = product(seen.keys[layer], adapter.weight(layer))
         self.size = self._typical(seen.outputs[layer] if of_block else output)
-        unedited = output if original is None else seen.keys[layer] @ original.float().T
+        unedited = output if original is None else product(seen.keys[layer], original)
         scaled = _RATE * self._typical(unedited) / adapter.d_model**0.5
         self.lr = scaled if settings.lr is None else torch.full_like(scaled, settings.lr)
         self.deltas = [torch.zeros_like(output[0], requires_grad=True) for _ in goals]

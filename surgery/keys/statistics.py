@@ -16,14 +16,13 @@ from surgery.keys.corpus import built_in_windows, model_cache, own_windows, text
 from surgery.keys.covariance_files import covariance_file, read_covariance
 from surgery.model.adapter import Adapter
 from surgery.model.linalg import precise
-from surgery.model.products import product
 from surgery.model.tokens import Row
+from surgery.weights.gram import add_gram, mirrored
 
 _TOKENS_PER_NEURON = 12
 _OWN_TOKENS_PER_NEURON = 4  # writing a token takes the whole model, and reading one only the lower layers
 _RIDGE = 0.2  # of the mean variance. This much also steadies a C from a small corpus.
 _SHRINKAGE = 0.3
-_CHUNK = 2048  # rows of C that are added to at once
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class KeyStatistics:
 
     def ridged(self, device: torch.device) -> Float[Tensor, "d_mlp d_mlp"]:
         """C in float64, made invertible."""
-        moment = precise(self.moment.to(device, copy=True))
+        moment = precise(self.moment.to(device, copy=self.moment.dtype == torch.float64))
         # The second term covers float32's rounding of a neuron with huge activations.
         moment.diagonal().add_(_RIDGE * self.typical / len(moment) + 1e-6 * moment.diagonal())
         return moment
@@ -99,12 +98,15 @@ def _measure(
     sizes: dict[int, list[Tensor]] = {layer: [] for layer in layers}
     for first in track(range(0, len(windows), 24), "key statistics", progress):
         rows = [Row(ids, tuple(range(len(ids)))) for ids in windows[first : first + 24]]
-        for layer, keys in adapter.keys(rows, layers).items():
-            columns = keys.T.contiguous()
-            for part, total in zip(columns.split(_CHUNK), sums[layer].split(_CHUNK), strict=True):
-                total += product(part, columns)
+        with adapter.coarse():  # its rounding is far below the noise of sampling so few tokens
+            found = adapter.keys(rows, layers)
+        for layer, keys in found.items():
+            add_gram(sums[layer], keys.T)
             sizes[layer].append(keys.square().sum(1))
-    if broken := [layer for layer in layers if not sums[layer].isfinite().all()]:
+    if broken := [layer for layer in layers if not sums[layer].diagonal().isfinite().all()]:
         raise SurgeryError(f"The keys of layer {broken[0]} are not finite. Try float32 or bfloat16.")
     count = sum(map(len, windows))
-    return {at: {"moment": sums[at].div_(count).cpu(), "typical": torch.cat(sizes[at]).median().cpu()} for at in layers}
+    return {
+        at: {"moment": mirrored(sums[at]).div_(count).cpu(), "typical": torch.cat(sizes[at]).median().cpu()}
+        for at in layers
+    }

@@ -50,7 +50,9 @@ class Adapter:
         self.dtype = first.dtype
         self.known_as = recognise(self.architecture, self.n_layers, self.d_model, self.d_mlp)
         self.budget = 256 if first.device.type == "cpu" else 1024  # tokens in a batch
-        if any(parameter.is_meta for parameter in model.parameters()):
+        self._parameters: list[Tensor] = list(model.parameters())
+        self._coarseness = Coarseness(keeps_copies=sum(part.numel() for part in self._parameters) <= _COPIED)
+        if any(parameter.is_meta for parameter in self._parameters):
             raise SurgeryError("Part of the model is offloaded. Use a device_map that keeps every weight in memory.")
         if first.is_inference():
             raise SurgeryError("The model was made in inference mode, so its weights cannot change. Use surgery.load.")
@@ -164,10 +166,6 @@ class Adapter:
         return Multiplier(weight, self._coarseness)
 
     @cached_property
-    def _coarseness(self) -> Coarseness:
-        return Coarseness(keeps_copies=sum(part.numel() for part in self.model.parameters()) <= _COPIED)
-
-    @cached_property
     def _coarse_agrees(self) -> bool:
         if not isinstance(self.passes, FastPasses) or not self.weight(0).is_cpu or not has_fast_bfloat16():
             return False
@@ -206,12 +204,13 @@ class Adapter:
         return [order[run.start : run.stop] for run in runs]
 
     def is_finite(self) -> bool:
-        return all(self.weight(layer).sum(dtype=torch.float32).isfinite() for layer in range(self.n_layers))
+        weights = map(self.weight, range(self.n_layers))
+        return all(weight.amax().isfinite() and weight.amin().isfinite() for weight in weights)
 
     def identity(self) -> str:
         """A checksum of every weight, to name what is cached for this model."""
         total = hashlib.sha256(repr((self.bridged, self.encoder.bos, self.dtype)).encode())
-        for parameter in self.model.parameters():
+        for parameter in self._parameters:
             bits = parameter.detach().view(torch.int16 if parameter.element_size() == 2 else torch.int32)
             # Integer sums wrap around exactly, so they do not depend on threads or devices.
             total.update(torch.atleast_1d(bits).sum(-1, dtype=bits.dtype).cpu().numpy().tobytes())

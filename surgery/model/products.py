@@ -16,7 +16,7 @@ from surgery.model import onednn
 _SMALL = 2**16  # weights; below this a call of oneDNN costs more than it saves
 _TILE = 2**20  # weights that are converted at once, so that they are still in the cache when they are used
 _TILE_ROWS = 256  # at least, or the product reads its inputs too often
-_USES_BEFORE_COPY = 2  # a packed copy costs as much as it saves in a few products
+_USES_BEFORE_PACKING = 24  # packing a weight costs about as much as it saves in this many products
 
 
 def product(
@@ -40,8 +40,9 @@ class Multiplier:
     def __init__(self, weight: Float[Tensor, "out width"], coarseness: Coarseness) -> None:
         self.weight, self.coarseness = weight.detach(), coarseness
         self._version = self.weight._version
-        self._uses = Counter[bool]()  # by direction, as the copies are
-        self._copies: dict[bool, Tensor | None] = {}
+        self._uses = Counter[bool]()  # forward and backward
+        self._copy: Tensor | None = None
+        self._packed: dict[bool, Tensor | None] = {}
 
     def __call__(
         self, inputs: Float[Tensor, "*row width"], bias: Float[Tensor, " out"] | None = None
@@ -51,16 +52,23 @@ class Multiplier:
         return product(inputs, self.weight, bias)
 
     def _coarse(self, rows: Tensor, bias: Tensor | None, backward: bool) -> Tensor:
-        weight = self.weight.T if backward else self.weight
-        if self._version != weight._version:
-            self._version, self._uses, self._copies = weight._version, Counter(), {}
-        if self._uses[backward] == _USES_BEFORE_COPY and self.coarseness.keeps_copies:
-            self._copies[backward] = onednn.packed(weight)
-        self._uses[backward] += 1
-        copy = self._copies.get(backward)
-        # Not in tiles, whose sums would be rounded otherwise than the copy's.
-        output = onednn.linear(rows, _dense(weight.bfloat16()) if copy is None else copy, bias)
+        output = onednn.linear(rows, self._in_bfloat16(backward), bias)
         return _exact(self.weight, rows, bias, backward) if output is None else output.float()
+
+    def _in_bfloat16(self, backward: bool) -> Tensor:
+        """At first one plain copy serves both directions. One that is used often gets a packed copy."""
+        if self._version != self.weight._version:
+            self._version, self._uses, self._copy, self._packed = self.weight._version, Counter(), None, {}
+        if (packed := self._packed.get(backward)) is not None:
+            return packed
+        copy = _dense(self.weight.bfloat16()) if self._copy is None else self._copy
+        turned = copy.T if backward else copy
+        if self.coarseness.keeps_copies:
+            self._copy = copy
+            self._uses[backward] += 1
+            if self._uses[backward] == _USES_BEFORE_PACKING:
+                self._copy, self._packed[backward] = None, onednn.packed(turned)
+        return turned
 
 
 _Rule = Callable[[Tensor, Tensor | None, bool], Tensor]

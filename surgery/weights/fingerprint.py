@@ -71,5 +71,7 @@ def _probe_vectors(size: int, side: str) -> Float[Tensor, "size probe"]:
 
 
 def _times(weight: Tensor, columns: Tensor) -> Tensor:
-    """In float64, which no switch of torch's rounds, and a few rows at a time."""
-    return torch.cat([((rows := precise(part)) @ columns.to(rows)).cpu() for part in weight.split(512)])
+    """A few rows at a time, on the weight's device. In float64 if it has that, which no switch of torch's rounds."""
+    dtype = torch.float64 if precise(weight[:1]).device == weight.device else torch.float32
+    columns = columns.to(dtype).to(weight.device)
+    return torch.cat([part.to(dtype) @ columns for part in weight.split(256)]).cpu().double()

@@ -6,6 +6,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+_ROWS = 512  # of a weight that are held in float32 at once
+
 
 @dataclass(frozen=True)
 class LowRank:
@@ -39,4 +41,8 @@ class LowRank:
 
     def added_to(self, weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_mlp"]:
         """The sum, rounded once to the weight's dtype."""
-        return (weight + self.to(weight.device).dense()).to(weight.dtype)
+        change, total = self.to(weight.device), torch.empty_like(weight)
+        for first in range(0, len(weight), _ROWS):
+            rows = slice(first, first + _ROWS)
+            total[rows] = weight[rows] + change.left[rows] @ change.right.T
+        return total

@@ -10,6 +10,7 @@ from torch import Tensor
 from surgery.base.errors import check_number
 from surgery.model.linalg import cholesky, eigh, eigvalsh, precise, solve_triangular
 from surgery.model.products import product
+from surgery.weights.gram import add_gram
 from surgery.weights.low_rank import LowRank
 
 _LARGE = 2048  # rows, above which the solver's time matters
@@ -36,7 +37,7 @@ def decompose(weight: Float[Tensor, "d_model d_mlp"], rank: int) -> Spectrum:
     check_number("rank", rank, 1, min(weight.shape), whole=True)
     left = _eigenvectors(_gram(weight))[:, -rank:].flip(1).float().to(weight.device)
     left = left * left.gather(0, left.abs().argmax(0, keepdim=True)).sign()  # one sign on every machine
-    right = weight.float().T @ left
+    right = product(left.T, weight.T).T.contiguous()
     values = right.norm(dim=0)
     return Spectrum(left, values, right / values.clamp(min=1e-30))
 
@@ -54,12 +55,7 @@ def row_space_whitener(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, 
 
 def _gram(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_model"]:
     """Only its lower triangle, which is all that the solvers read. Squaring costs the smallest components only."""
-    single = weight.detach().float().contiguous()
-    gram = single.new_zeros(len(single), len(single))
-    for first in range(0, len(single), _LARGE // 2):
-        last = first + _LARGE // 2
-        gram[first:last, :last] = product(single[first:last], single[:last])
-    return gram
+    return add_gram(torch.zeros(len(weight), len(weight), device=weight.device), weight)
 
 
 def _eigenvectors(gram: Float[Tensor, "d_model d_model"]) -> Float[Tensor, "d_model d_model"]:

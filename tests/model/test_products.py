@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from surgery.model import onednn
 from surgery.model.products import Coarseness, Multiplier, product
+from surgery.weights.gram import add_gram, mirrored
 from surgery.weights.spectrum import decompose, singular_values
 from tiny import ROOT, close
 
@@ -66,7 +67,7 @@ def test_bfloat16_products_are_close_and_follow_a_write_through_a_view(keeps_cop
     coarse = Multiplier(nn.Parameter(stored.detach(), requires_grad=False), Coarseness(True, keeps_copies))
     for _ in range(2):
         wanted = with_gradient(lambda inputs: inputs @ stored.detach().T, inputs)
-        for _ in range(4):  # before and after the copies are made
+        for _ in range(30):  # before and after the copies are packed
             for rough, exact in zip(with_gradient(coarse, inputs), wanted, strict=True):
                 assert close(rough, exact, 1e-2) and not close(rough, exact, 1e-4)
         stored.detach().neg_()
@@ -78,3 +79,9 @@ def test_emulated_bfloat16_does_not_count_as_fast():
     code = "from surgery.model.onednn import has_fast_bfloat16; print(has_fast_bfloat16())"
     limited = os.environ | {"ONEDNN_MAX_CPU_ISA": "AVX512_CORE", "PYTHONPATH": str(ROOT)}
     assert subprocess.check_output([sys.executable, "-c", code], env=limited, text=True).strip() == "False"
+
+
+def test_a_gram_matrix_from_its_lower_triangle():
+    matrix = torch.randn(900, 2100, generator=torch.Generator().manual_seed(0)).bfloat16()
+    gram = mirrored(add_gram(torch.ones(900, 900), matrix))
+    assert close(gram, 1 + matrix.float() @ matrix.float().T, 1e-5) and torch.equal(gram, gram.T)

@@ -14,6 +14,7 @@ from transformers import DynamicCache
 
 from surgery.model.architectures import attention_windows, module_paths
 from surgery.model.passes.attention_layout import Layout
+from surgery.model.passes.grouped_attention import group_attention
 from surgery.model.passes.packing import Addition, Decoder, Packing, Past
 from surgery.model.passes.rerouting import reroute, widen
 from surgery.model.products import Coarseness
@@ -65,6 +66,7 @@ class BridgedBlocks:
         self.table = self.bare.get_input_embeddings().weight
         self.dtype = self.table.dtype
         reroute(self.bare, coarseness)
+        group_attention(self.bare)
         if self.dtype.itemsize < 4 and all(part.is_cpu for part in self.bare.parameters()):
             widen(self.bare)
             self.dtype = torch.float32
