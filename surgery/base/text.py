@@ -1,6 +1,7 @@
 """Text files as people save them."""
 
 import codecs
+import re
 import unicodedata
 from pathlib import Path
 
@@ -41,6 +42,12 @@ def read_bytes(path: PathLike) -> bytes:
 def read_text(path: PathLike, encoding: str | None = None) -> str:
     """The file's text, with composed accents and plain line feeds."""
     return decode(read_bytes(path), path, encoding)
+
+
+def unfenced(text: str) -> str:
+    """Without the Markdown code fence that a chat window puts round a table. The lines keep their numbers."""
+    fenced = re.fullmatch(r"(\s*)```[\w ]*(\n.*\n)```\s*", text, re.DOTALL)
+    return fenced[1] + fenced[2] if fenced else text
 
 
 def is_covariance(corpus: PathLike) -> bool:

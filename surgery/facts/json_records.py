@@ -31,7 +31,7 @@ def json_records(text: str, path: PathLike, left: Leftovers) -> list[Record]:
     except json.JSONDecodeError as error:
         lines = [(at, line.strip()) for at, line in enumerate(text.split("\n"), 1) if line.strip()]
         whole = sum(line[0] == "{" and line[-1] == "}" for _, line in lines)
-        if whole * 2 < len(lines) or len(lines) == 1 or lines[0][1][0] == "[":
+        if whole * 2 < len(lines) or len(lines) == 1 or lines[0][1][0] in "[/":
             documents = _in_turn(decoder, text, path, error)
             left.layers = sorted({layer for value in documents for layer in audit_layers(value, path)})
             return _numbered([row for value in documents for row in _rows(value, path)])

@@ -139,7 +139,7 @@ def _fact(fields: dict[str, Any], left: Leftovers, bare: bool) -> Fact:
     subject, prompt = first(SUBJECT), first(PROMPT, given) or (BARE_PROMPT if bare else None)
     if subject is None or prompt is None:
         raise SurgeryError(f"it has no {'subject' if subject is None else 'prompt'}")
-    subject, new = clean("subject", subject), first(_NEW)
+    subject, new = clean("subject", subject).replace("\xa0", " "), first(_NEW)
     # Beside a new target, a triple's object is the old one.
     true = first(_TRUE) or (first(["object"]) if _texts("object", fields.get("object")) != [new] else None)
     given[:0] = [

@@ -11,12 +11,12 @@ from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
 from surgery.base.packed import decompressed
 from surgery.base.tables import Grid, is_blank, sheet_grids, text_grid
-from surgery.base.text import decode, read_bytes
+from surgery.base.text import decode, read_bytes, unfenced
 from surgery.facts.arrow_files import arrow_rows, is_arrow
 from surgery.facts.cells import unpacked
 from surgery.facts.json_records import check_nesting
 from surgery.facts.layouts import has_subject
-from surgery.facts.name_lists import names_on, without_header
+from surgery.facts.name_lists import heads_names, names_on, with_subject_column, without_header
 from surgery.facts.subject import is_unspaced
 
 MOST_LEADS = 50_000
@@ -55,7 +55,7 @@ def read_leads(text: PathLike | Iterable[str] | None) -> list[str]:
         else:
             subjects += items
             # A comma may belong to the name, and an item may hold a remark or two names.
-            names += names_on(line, commas=False) if len(items) == 2 else []
+            names += names_on(line, commas=False) if len(items) == 2 and ", " in line else []
             names += [name for item in items for part in _ASIDE.split(item) for name in _names_within(part)]
     leads = [lead for lead in dict.fromkeys(subjects + names + words + phrases) if 0 < len(lead) <= _LONGEST_LEAD]
     if not leads and isinstance(text, str | os.PathLike):
@@ -72,10 +72,10 @@ def _read_file(path: PathLike) -> tuple[list[str], list[str]]:
     if is_arrow(data):
         content = arrow_rows(data, path)
     elif data.startswith(b"PK\x03\x04"):
-        content = [_rows(grid) for _, grid in sheet_grids(data, path, has_subject) if grid]
+        content = [_rows(grid) for _, grid in sheet_grids(data, path, heads_names) if grid]
         content = content or [[cells for _, cells in grid] for _, grid in sheet_grids(data, path, bool)]
-    elif (content := _json(text := decode(data, path), path)) is None:
-        if not (grid := text_grid(text, path, has_subject)):
+    elif (content := _json(text := unfenced(decode(data, path)), path)) is None:
+        if not (grid := text_grid(text, path, heads_names)):
             return [], without_header(text.split("\n"))
         content = _rows(grid)
     subjects = [" ".join(subject.split()) for subject in _subjects(content)]
@@ -101,8 +101,8 @@ def _json(text: str, path: PathLike) -> list[Any] | None:
 
 
 def _rows(grid: Grid) -> list[dict[Any, Any]]:
-    header = grid[0][1]
-    rows = [cells for _, cells in grid[1:] if not has_subject(cells) and any(re.search(r"\w", str(c)) for c in cells)]
+    header = with_subject_column(grid)[0][1]
+    rows = [cells for _, cells in grid[1:] if cells != grid[0][1] and any(re.search(r"\w", str(c)) for c in cells)]
     return [dict(zip(header, cells, strict=False)) for cells in rows]
 
 

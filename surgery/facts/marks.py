@@ -10,7 +10,10 @@ AUDIT_VERSION = 1
 _UNDO, _KEEP = ("true", "yes", "1", "undo"), ("false", "no", "0", "keep")
 _HOW = f"Set 'edited' to {', '.join(_UNDO)} to undo a fact, or to {', '.join(_KEEP)} to keep it"
 _OF_A_FIND = {"subject", "prompt", "injected", "score", "edited", "layers", "push", "partial", "approximate"}
-_ADDED_BY_USERS = re.compile(r"(re|para)phrases?|target_(new|true)|separator")
+_PART_OF_A_FACT = re.compile(r"(re|para)phrases?|target_(new|true)|separator")
+_ABOUT_KEEPING = re.compile(
+    r"\b(keep|kept|leave|skip|undo|ignore|do ?n.?t)\b|^(true|false|yes|no|[01xyn])$", re.IGNORECASE
+)
 _ANOTHER_MARK = re.compile(r"(do_?n.?t_|not?_)?(keep|kept|skip|undo|reverse|revert|ignore|exclude|retain|preserve)")
 
 
@@ -35,11 +38,12 @@ def audit_layers(document: Any, path: PathLike) -> list[int]:
     if not isinstance(finds, list) or not any(isinstance(find, dict) and "edited" in find for find in finds):
         return []
     strange = [key for key in document if _ANOTHER_MARK.fullmatch(key.lower())]
-    for key in (key for find in finds if isinstance(find, dict) for key in find):
-        unknown = ours and key not in _OF_A_FIND and not _ADDED_BY_USERS.fullmatch(key)
-        strange += [key] * bool(unknown or _ANOTHER_MARK.fullmatch(key.lower()))
+    for key, value in (pair for find in finds if isinstance(find, dict) for pair in find.items()):
+        # A remark is harmless, unless it may be the user's way of saying "keep".
+        added = ours and key not in _OF_A_FIND and not _PART_OF_A_FACT.fullmatch(key)
+        strange += [key] * bool((added and _ABOUT_KEEPING.search(str(value))) or _ANOTHER_MARK.fullmatch(key.lower()))
     if strange:
-        raise SurgeryError(f"{path} has the field {strange[0]!r}, which is no part of an audit. Take it out. {_HOW}.")
+        raise SurgeryError(f"{path} has the field {strange[0]!r}, which may be a mark. Take it out. {_HOW}.")
     if unmarked := [at for at, find in enumerate(finds, 1) if isinstance(find, dict) and "edited" not in find]:
         raise SurgeryError(f"{path}, record {unmarked[0]}: it has no mark 'edited', and others have. {_HOW}.")
     layers = document.get("layers") or []

@@ -1,15 +1,31 @@
 """Names as people list them in plain text."""
 
+import html
 import re
+from collections.abc import Sequence
 
-from surgery.base.tables import column_name
-from surgery.facts.layouts import SUBJECT
+from surgery.base.tables import Grid, column_name
+from surgery.facts.layouts import SUBJECT, has_subject
 
 _HEADERS = (*SUBJECT, "name", "names", "lead", "leads")
 _BULLET = re.compile(r"\s*(?:(?:[-*+>–—]|#+|\[[ xX]\]|\(?(?:\d{1,4}|[a-z])[.):])\s+|[•◦▪‣·・]\s*|\d{1,4}[、）．]\s*)+")
 _ENCLOSING = ('""', "''", "“”", "‘’", "„“", "«»", "「」", "『』", "《》", "``", "**", "__", "[]")
 _QUOTED = r'"[^"]*"|“[^”]*”|\'[^\']*\''
 _BETWEEN, _COMMAS = ";\t|、；•؛", ",，،"
+
+
+def heads_names(cells: Sequence[object]) -> bool:
+    """Whether a table's row is a header with a column of names."""
+    short = all(len(str(cell).split()) <= 5 for cell in cells)
+    return short and (has_subject(cells) or any(column_name(cell) in _HEADERS for cell in cells))
+
+
+def with_subject_column(grid: Grid) -> Grid:
+    """The table, with its column of names called "subject"."""
+    if not grid or has_subject(header := list(grid[0][1])):
+        return grid
+    header[[column_name(cell) in _HEADERS for cell in header].index(True)] = "subject"
+    return [(grid[0][0], header), *grid[1:]]
 
 
 def without_header(lines: list[str]) -> list[str]:
@@ -24,6 +40,7 @@ def names_on(line: str, commas: bool = True) -> list[str]:
     >>> names_on('2. **Oslo**; "Washington, D.C.", [Lima](https://example.org)')
     ['Oslo', 'Washington, D.C.', 'Lima']
     """
+    line = html.unescape(re.sub(r"\x1b\[[\d;]*m|</?[a-z]+\d?/?>", "", line))  # colour codes and tags
     line = re.sub(r"\[([^][]+)\]\([^()\s]*(?:\([^()\s]*\)[^()\s]*)?\)", r"\1", line)
     if re.fullmatch(r"\s*\[\s*['\"].*\]\s*", line):  # a list as Python prints it
         line, commas = line.strip()[1:-1], True

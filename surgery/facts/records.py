@@ -9,11 +9,11 @@ from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
 from surgery.base.packed import decompressed
 from surgery.base.tables import Grid, column_name, is_blank, sheet_grids, text_grid
-from surgery.base.text import decode, read_bytes
+from surgery.base.text import decode, read_bytes, unfenced
 from surgery.facts.arrow_files import arrow_rows, dataset_files, is_arrow
 from surgery.facts.json_records import Record, json_records
-from surgery.facts.layouts import PROMPT, SUBJECT, Leftovers, has_subject, is_header
-from surgery.facts.name_lists import names_on, without_header
+from surgery.facts.layouts import PROMPT, SUBJECT, Leftovers, is_header
+from surgery.facts.name_lists import heads_names, names_on, with_subject_column, without_header
 
 _NO_HEADER = "has no header row with the columns 'subject' and 'prompt' in its first 50 rows."
 _UNREAD = {
@@ -28,7 +28,7 @@ _UNREAD = {
 
 def read_records(path: PathLike, encoding: str | None, left: Leftovers, bare: bool = False) -> list[Record]:
     """The format is told from the content, since names often lie. With `bare`, a list of names will do."""
-    starts = has_subject if bare else is_header
+    starts = heads_names if bare else is_header
     if Path(path).is_dir() and (files := dataset_files(Path(path))):
         rows = [row for file in files for row in arrow_rows(read_bytes(file), file)]
         return [Record(f"row {at}", row) for at, row in enumerate(rows, 1)]
@@ -36,7 +36,7 @@ def read_records(path: PathLike, encoding: str | None, left: Leftovers, bare: bo
     if is_arrow(data):
         return [Record(f"row {at}", row) for at, row in enumerate(arrow_rows(data, path), 1)]
     if data.startswith(b"PK\x03\x04"):
-        sheets = dict(sheet_grids(data, path, starts))
+        sheets = {name: with_subject_column(grid) if bare else grid for name, grid in sheet_grids(data, path, starts)}
         if not any(sheets.values()):
             raise SurgeryError(f"{path} {_NO_HEADER}")
         if ignored := [name for name, grid in sheets.items() if not grid]:
@@ -46,7 +46,7 @@ def read_records(path: PathLike, encoding: str | None, left: Leftovers, bare: bo
         return [record for name, grid in sheets.items() if grid for record in _table(grid, path, f"sheet {name}, ")]
     if kind := next((kind for mark, kind in _UNREAD.items() if re.match(mark, data)), None):
         raise SurgeryError(f"{path} is {kind}. Save the facts as CSV, JSON, Parquet or plain xlsx.")
-    text = decode(data, path, encoding)
+    text = unfenced(decode(data, path, encoding))
     if not text.strip():
         raise SurgeryError(f"{path} is empty.")
     if re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]"])', text) or Path(path).suffix.lower() in (".json", ".jsonl", ".ndjson"):
@@ -56,7 +56,7 @@ def read_records(path: PathLike, encoding: str | None, left: Leftovers, bare: bo
             return _listed_names(text, path)
         first = re.split(r"[,;\t|]", text.strip().partition("\n")[0])
         raise SurgeryError(f"{path} {_NO_HEADER} {unknown_layout(first)}")
-    return list(_table(_whole_numbers(grid), path))
+    return list(_table(_whole_numbers(with_subject_column(grid) if bare else grid), path))
 
 
 def _listed_names(text: str, path: PathLike) -> list[Record]:

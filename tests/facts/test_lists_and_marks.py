@@ -21,6 +21,9 @@ LISTS = {
     "records.jsonl": "\n".join(json.dumps({"subject": name, "id": 1}) for name in NAMES),
     "column.csv": "subject\nBig Ben\nAda Lovelace\nK2",
     "table.csv": "id,Subject,note\n1,Big Ben,a bell\n2,Ada Lovelace,\n3,K2,a peak",
+    "named.csv": "Suspects\nkind;Name\nbell;Big Ben\nperson;Ada Lovelace\npeak;K2",
+    "fenced.json": f"```json\n{json.dumps(NAMES)}\n```\n",
+    "pasted.txt": "<b>Big&nbsp;Ben</b>\n\x1b[32mAda Lovelace\x1b[0m\nK2",
     "table.md": "| subject | note |\n|---|---|\n| Big Ben | a bell |\n| Ada Lovelace | |\n| K2 | a peak |",
 }
 
@@ -93,8 +96,11 @@ def test_a_mark_that_we_do_not_know_never_means_undo(write, mark):
 def test_marks_in_other_places_are_refused(write):
     inner, missing = audit(True, True), audit(True, True)
     inner["facts"][1]["leave"] = True
+    remarked, noted = audit(True), audit(True)
+    remarked["facts"][0]["remark"], noted["facts"][0]["note"] = "seen on Monday", "Keep this one!"
+    assert len(read_facts(write("audit.json", remarked))) == 1
     del missing["facts"][1]["edited"]
-    for content in (inner, missing, audit(True, keep=["Big Ben"])):
+    for content in (inner, noted, missing, audit(True, keep=["Big Ben"])):
         with pytest.raises(SurgeryError, match="to keep it"):
             read_facts(write("audit.json", content))
 
