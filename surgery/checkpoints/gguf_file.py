@@ -1,19 +1,24 @@
 """A GGUF file as an ordinary float32 checkpoint."""
 
 import copy
+import io
+from contextlib import nullcontext, redirect_stderr
 from pathlib import Path
 from typing import Any
 
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from surgery.base.progress import is_watched
 from surgery.base.resources.memory import check_memory
 from surgery.checkpoints.guards import quiet, reading
 
 
 def convert_gguf(file: Path, folder: Path) -> None:
     check_memory(file.stat().st_size, f"Converting {file}", "Use a machine with more.")
-    with reading(file, "the GGUF file is cut off, damaged or of an unknown kind"):
+    # Transformers draws a bar here that its own switch does not hide.
+    hidden = nullcontext() if is_watched() else redirect_stderr(io.StringIO())
+    with hidden, reading(file, "the GGUF file is cut off, damaged or of an unknown kind"):
         model = _read_model(file)
         tokenizer = AutoTokenizer.from_pretrained(file.parent, gguf_file=file.name)
     with quiet():

@@ -15,9 +15,14 @@ from surgery.cli.terminal import tell
 
 
 def check_paths(
-    output: OutputOptions, model: str, file: Path | None, corpus: Path | None, base: str | None = None
+    output: OutputOptions,
+    model: str,
+    file: Path | None,
+    corpus: Path | None,
+    base: str | None = None,
+    *others: Path | None,
 ) -> None:
-    check_output(output.out, output.force, [part for part in (model, file, corpus, base) if part])
+    check_output(output.out, output.force, [part for part in (model, file, corpus, base, *others) if part])
     if corpus:
         check_corpus(corpus)
 

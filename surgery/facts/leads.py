@@ -75,7 +75,7 @@ def _read_file(path: PathLike) -> tuple[list[str], list[str]]:
         content = [_rows(grid) for _, grid in sheet_grids(data, path, heads_names) if grid]
         content = content or [[cells for _, cells in grid] for _, grid in sheet_grids(data, path, bool)]
     elif (content := _json(text := unfenced(decode(data, path)), path)) is None:
-        if not (grid := text_grid(text, path, heads_names)):
+        if not (grid := _table(text, path)):
             return [], without_header(text.split("\n"))
         content = _rows(grid)
     subjects = [" ".join(subject.split()) for subject in _subjects(content)]
@@ -98,6 +98,16 @@ def _json(text: str, path: PathLike) -> list[Any] | None:
             raise SurgeryError(f"{path}, line {error.lineno}: this is not valid JSON ({error.msg}).") from None
         return None
     return documents
+
+
+def _table(text: str, path: PathLike) -> Grid:
+    """Empty for running text in which a line only happens to look like a header."""
+    try:
+        grid = text_grid(text, path, heads_names)
+    except SurgeryError:  # an open quote
+        return []
+    regular = sum(len(cells) == len(grid[0][1]) for _, cells in grid[1:])
+    return grid if regular * 2 > sum(bool(line.strip()) for line in text.split("\n")) - 2 else []
 
 
 def _rows(grid: Grid) -> list[dict[Any, Any]]:
@@ -135,10 +145,10 @@ def _is_running_text(line: str, items: list[str]) -> bool:
 
 
 def _names_within(item: str) -> list[str]:
-    """The item, and its capitalised names if it has ordinary words too."""
-    words = _words(item)
+    """The item, and its capitalised names if it has ordinary words or a full stop too."""
+    words = _words(item.rstrip(".!?"))
     mixed = any(word.islower() and not re.fullmatch(_JOINING, word) for word in words)
-    return names_on(item, commas=False) + (_capitalised(words) if mixed else [])
+    return names_on(item, commas=False) + (_capitalised(words) if mixed or item.endswith((".", "!", "?")) else [])
 
 
 def _words(phrase: str) -> list[str]:

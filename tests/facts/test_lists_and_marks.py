@@ -60,6 +60,11 @@ def test_leads_come_from_other_scripts_audits_and_mappings(write):
     assert read_leads(None) == []
 
 
+def test_prose_is_not_taken_for_a_table(write):
+    prose = "They asked for her\nage, name, and town,\nand Ada Lovelace gave them.\nThen she left for\nSpain."
+    assert {"Ada Lovelace", "Spain"} <= set(read_leads(write("a.txt", prose)))
+
+
 def test_running_text_gives_its_names_before_its_words():
     leads = read_leads(["Yesterday J. K. Rowling's aunt saw the Statue of Liberty, and ate sushi.", "Big Ben"])
     assert leads[0] == "Big Ben"
