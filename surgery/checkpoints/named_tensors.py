@@ -1,28 +1,24 @@
 """A model's weights by name, whether it is in memory or still on disk."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
-from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from surgery.base.checkpoints import is_pickled, weight_files
+from surgery.base.checkpoints import is_pickled
 from surgery.base.errors import SurgeryError
 from surgery.checkpoints.from_hooked import export, output_name
-from surgery.checkpoints.locating import located
 from surgery.checkpoints.pickles import read_pickled
 from surgery.model.adapter import Adapter
 from surgery.model.architectures import module_paths
 from surgery.model.unwrapping import unwrap
 
-# Checkpoints of different ages disagree on these parts of a name.
-_WRAPPERS = ("model", "transformer", "gpt_neox", "vision_model", "module")
-
-Readers = Mapping[str, Callable[[], Tensor]]
+# Checkpoints of different ages, and the text-only and multimodal forms of one, disagree on these parts of a name.
+_WRAPPERS = ("model", "transformer", "gpt_neox", "vision_model", "language_model", "module", "_orig_mod")
 
 
 def short_name(name: str) -> str:
@@ -31,7 +27,7 @@ def short_name(name: str) -> str:
     True
     """
     parts = [part for part in name.split(".") if part not in _WRAPPERS]
-    return "lm_head." + parts[-1] if {"lm_head", "embed_out"} & {*parts} else ".".join(parts)
+    return ".".join("lm_head" if part == "embed_out" else part for part in parts)
 
 
 def live_tensors(adapter: Adapter, native: bool = False) -> tuple[dict[str, Tensor], list[str]]:
@@ -49,27 +45,26 @@ def live_tensors(adapter: Adapter, native: bool = False) -> tuple[dict[str, Tens
     return {name: part.detach() for name, part in plain.named_parameters(remove_duplicate=False)}, outputs
 
 
-@contextmanager
-def tensor_readers(
-    source: Any, allow_pickle: bool = False, native: bool = False, revision: str | None = None
-) -> Iterator[Readers]:
-    """By short name, a function that reads that one tensor of a loaded model or a checkpoint."""
-    if not isinstance(source, str | PathLike):
-        yield {short_name(name): part.detach for name, part in live_tensors(Adapter(source), native)[0].items()}
-        return
-    with located(fspath(source), revision, allow_pickle) as folder, ExitStack() as stack:
-        readers: dict[str, Callable[[], Tensor]] = {}
-        for file in weight_files(folder):
-            readers |= file_readers(file, stack)
-        yield readers
-
-
-def file_readers(file: Path, stack: ExitStack) -> dict[str, Callable[[], Tensor]]:
-    """The file stays open until `stack` closes."""
+def stored_tensors(file: Path) -> Iterator[tuple[str, Callable[[], Tensor]]]:
+    """Each name in a file of weights, with a function that reads that one tensor."""
     if is_pickled([file]):
-        return {short_name(name): part.detach for name, part in read_pickled(file).items()}
+        yield from ((name, part.detach) for name, part in read_pickled(file).items())
+        return
+    with _opened(file) as opened:
+        names = list(opened.keys())
+    yield from ((name, partial(_read, file, name)) for name in names)
+
+
+def _read(file: Path, name: str) -> Tensor:
+    # The file is mapped anew for each tensor, or else every page that was read would stay in memory.
+    with _opened(file) as opened:
+        return opened.get_tensor(name)
+
+
+@contextmanager
+def _opened(file: Path) -> Iterator[Any]:
     try:
-        opened = stack.enter_context(safe_open(file, "pt"))
+        with safe_open(file, "pt") as opened:
+            yield opened
     except (OSError, SafetensorError) as error:
         raise SurgeryError(f"{file} is cut off, damaged or not safetensors: {error}.") from error
-    return {short_name(name): partial(opened.get_tensor, name) for name in list(opened.keys())}

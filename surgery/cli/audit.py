@@ -1,5 +1,6 @@
 """`surgery audit`: name a suspect model's edits."""
 
+from dataclasses import astuple
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,7 +26,12 @@ def audit(
     as_json: o.AsJson = False,
     out: Annotated[Path | None, Option(metavar="DIR", help="Keep audit.json here, for reverse and a report.")] = None,
     force: o.Force = False,
-    strict: Annotated[bool, Option("--strict", help="Exit with 1 on any difference from the base.")] = False,
+    strict: Annotated[
+        bool,
+        Option(
+            "--strict", help="Also exit with 1 on any difference from the base, and on weights that were not examined."
+        ),
+    ] = False,
     *,
     loading: o.ModelOptions,
 ) -> None:
@@ -55,7 +61,7 @@ def audit(
         show_json(found.record())
     else:
         show_audit(found)
-    if found.status == "edited" or (strict and found.status == "changed"):
+    if found.status == "edited" or (strict and (found.status == "changed" or found.files)):
         raise typer.Exit(1)
 
 
@@ -64,6 +70,9 @@ def show_audit(found: Any) -> None:
         rows = [(find, ", ".join(find.injected[1:3]), find.score, find.prompt) for find in found.facts]
         show_table(("edit", "or", "score", "shown by"), rows)
     if found.tensors:
-        rows = [(part.name, f"{part.size:.2%}", part.rank, "edits" if part.edit else "other") for part in found.tensors]
-        show_table(("tensor that differs", "size", "rank", "kind"), rows)
+        from surgery.comparison import tensor_rows
+
+        show_table(("tensor that differs", "size", "rank", "kind"), tensor_rows(found.record()["tensors"]))
+    if found.files:
+        show_table(("part", "file or setting", "what we found"), map(astuple, found.files))
     say(found.summary())

@@ -1,1 +1,8 @@
-from .comparing import Comparison as Comparison, TensorChange as TensorChange, compare_with_base as compare_with_base
+from .changes import (
+    POSSIBLE_EDITS as POSSIBLE_EDITS,
+    FileChange as FileChange,
+    TensorChange as TensorChange,
+)
+from .comparing import Comparison as Comparison, compare_with_base as compare_with_base
+from .files import unexamined_files as unexamined_files
+from .wording import describe_changes as describe_changes, tensor_rows as tensor_rows

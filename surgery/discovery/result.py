@@ -1,12 +1,13 @@
 """What an audit returns."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from surgery.base.choices import spell_layers
 from surgery.base.results import data_frame
-from surgery.comparison import Comparison, TensorChange
+from surgery.comparison import POSSIBLE_EDITS, Comparison, FileChange, TensorChange, describe_changes, unexamined_files
 from surgery.facts.fact import Fact
 from surgery.model.adapter import Adapter
 
@@ -60,11 +61,14 @@ class Audit:
         facts: The finds, the strongest first: each has a `subject`, a `prompt`, the `injected` words and a `score`.
         explained: The share of the suspicious change that the finds explain, or None where it is not known.
         estimated_edits: About how many edits the model holds, or None where it is not known.
-        tensors: With a base, every tensor that differs, with its `name`, `size`, `rank` and `edit` flag.
+        tensors: With a base, every tensor that differs, with its `name`, `size`, `rank`, `edit` flag and `kinds`.
         layer_scores: For each layer, how far the finds stand out there; with no finds, how far its weights do.
         words: How many words were tried.
         candidate_layers: With a base, the layers whose MLP output weights changed as edits change them.
         base_commit: The commit that was read, if the base is on the hub.
+        files: What differs from the base outside the tensors, each with its `part`, `name` and `detail`. With no
+            base, the adapters and weights in the model's folder that were not examined.
+        not_compared: With a base, a sentence on each part that could not be compared.
     """
 
     layers: list[int]
@@ -76,6 +80,8 @@ class Audit:
     words: int = 0
     candidate_layers: list[int] = field(default_factory=list)
     base_commit: str | None = None
+    files: list[FileChange] = field(default_factory=list)
+    not_compared: list[str] = field(default_factory=list)
 
     @property
     def edited(self) -> list[Fact]:
@@ -84,10 +90,20 @@ class Audit:
 
     @property
     def status(self) -> str:
-        """`"edited"`; `"changed"`, in ways that we cannot name; `"same as the base"`; or `"nothing found"`."""
+        """`"edited"`; `"changed"`, with no edit confirmed; `"same as the base"`; or with no base `"nothing found"`."""
         if self.layers:
             return "edited"
-        return "nothing found" if self.tensors is None else "changed" if self.tensors else "same as the base"
+        if self.tensors is None:
+            return "nothing found"
+        return "changed" if self.tensors or self.files else "same as the base"
+
+    @property
+    def kinds(self) -> list[str]:
+        """The kinds of change in the weights. `"knowledge edits"` is among them only if some were confirmed."""
+        kinds = dict.fromkeys(kind for tensor in self.tensors or () for kind in tensor.kinds)
+        if not {*self.candidate_layers} - {*self.layers}:
+            kinds.pop(POSSIBLE_EDITS, None)
+        return ["knowledge edits"] * bool(self.layers) + list(kinds)
 
     def summary(self) -> str:
         """A few sentences on what was found, and on what was not."""
@@ -107,7 +123,7 @@ class Audit:
                 yield "More may be hidden: repair these, and audit again."
         elif self.tensors is None:
             yield f"No edit was found{f' among {tried}' * bool(self.words)}. That does not prove the model clean."
-        elif self.tensors and not self.candidate_layers:
+        elif self.status == "changed" and not self.candidate_layers:
             yield "No edit was found."
         if silent := sorted({*self.candidate_layers} - {*self.layers}):
             yield (
@@ -117,15 +133,16 @@ class Audit:
             )
 
     def _on_other_changes(self) -> Iterator[str]:
-        if self.status == "same as the base":
+        if self.tensors == []:
             yield "The weights are the base's, up to rounding."
-        if others := sum(not tensor.edit for tensor in self.tensors or ()):
-            other = "other " * bool(self.layers or self.candidate_layers)
-            yield f"{others} {other}tensors differ from the base in ways that we cannot name or undo."
+        yield from describe_changes(self.tensors, self.files)
+        yield from self.not_compared
 
     def record(self) -> dict[str, Any]:
         """As `surgery audit --json` prints it, and `surgery reverse` reads it."""
-        return {"version": 1, "status": self.status, "summary": self.summary(), **asdict(self)}
+        record = {"version": 1, "status": self.status, "kinds": self.kinds, "summary": self.summary()}
+        # NaN and infinity are no part of JSON, so they become null.
+        return json.loads(json.dumps(record | asdict(self)), parse_constant=lambda _: None)
 
     def to_frame(self) -> Any:
         """The finds as a pandas DataFrame."""
@@ -138,9 +155,11 @@ class Audit:
 def checkpoint_fields(adapter: Adapter, comparison: Comparison | None) -> dict[str, Any]:
     """The fields of an `Audit` that come from the checkpoint's files and its base, `tensors` among them."""
     if comparison is None:
-        return {"tensors": None}
+        return {"tensors": None, "files": unexamined_files(adapter)}
     return {
         "tensors": comparison.tensors,
         "candidate_layers": sorted(comparison.edits),
         "base_commit": comparison.commit,
+        "files": comparison.files,
+        "not_compared": comparison.not_compared,
     }

@@ -1,12 +1,15 @@
-"""The difference of two tensors, less what a change of dtype explains."""
+"""How far two tensors differ, beyond what a change of dtype explains."""
+
+import math
+from collections.abc import Iterator
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
-from surgery.weights.spectrum import singular_values
-
 _FLOAT32_NOISE = 1e-6
+_UNDERFLOW = 1.2e-7  # float16 rounds its smallest numbers by less, and so does float32 in Gemma's 1 + weight
+_CHUNK = 2**22  # numbers that are in float32 at once
+_EXPONENT = 0x7F800000
 
 
 def coarse_step(values: Tensor) -> float | None:
@@ -15,28 +18,45 @@ def coarse_step(values: Tensor) -> float | None:
     return next((torch.finfo(dtype).eps for dtype in coarse), None)
 
 
-def difference(ours: Tensor, theirs: Tensor) -> Tensor | None:
-    """In float32 and on the CPU. None if one is the other, or the other rounded to a coarser dtype."""
-    if ours.dtype == theirs.dtype and torch.equal(ours.cpu(), theirs.cpu()):
+def identical(ours: Tensor, theirs: Tensor) -> bool:
+    return ours.dtype == theirs.dtype and torch.equal(ours, theirs.to(ours.device))
+
+
+def is_finite(tensor: Tensor) -> bool:
+    return not tensor.numel() or all(math.isfinite(bound) for bound in torch.aminmax(tensor))
+
+
+def relative_difference(ours: Tensor, theirs: Tensor) -> float | None:
+    """‖ours − theirs‖ / ‖theirs‖, or None if they differ only as two dtypes do. It runs on the device of `ours`."""
+    if all(_same_up_to_dtype(*pair) for pair in _chunks(ours, theirs)):
         return None
-    ours, theirs = ours.cpu().float(), theirs.cpu().float()
-    steps = {coarse_step(ours), coarse_step(theirs)}
+    norms = [(_norm(one.float() - other), _norm(other.float())) for one, other in _chunks(ours, theirs)]
+    gap, size = (math.hypot(*column) for column in zip(*norms, strict=True))
+    return gap / size if size and math.isfinite(gap / size) else 1.0
+
+
+def _chunks(ours: Tensor, theirs: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    ours, theirs = torch.atleast_1d(ours, theirs)
+    if ours.numel():
+        rows = max(1, _CHUNK // ours[0].numel())
+        for one, other in zip(ours.split(rows), theirs.split(rows), strict=True):
+            yield one, other.to(one.device)
+
+
+def _norm(values: Tensor) -> float:
+    """Scaled first, since the square of a damaged weight can overflow."""
+    scale = float(values.abs().max()) or 1.0
+    return scale * float((values / scale).norm())
+
+
+def _same_up_to_dtype(ours: Tensor, theirs: Tensor) -> bool:
+    if identical(ours, theirs):
+        return True
+    ours, theirs = ours.float(), theirs.float()
+    steps, larger = {coarse_step(ours), coarse_step(theirs)}, torch.maximum(ours.abs(), theirs.abs())
     # Two tensors of one precision differ by a whole step only if somebody changed them.
-    slack = _FLOAT32_NOISE if len(steps) == 1 else 0.63 * max(step or 0 for step in steps)
-    gap = ours - theirs
-    allowed = torch.maximum(ours.abs(), theirs.abs()).mul_(slack).add_(6e-8 * (len(steps) > 1))  # float16's smallest
-    return None if (gap.abs() <= allowed).all() else gap
-
-
-def strengths(gap: Tensor) -> Float[Tensor, " component"]:
-    """The singular values of a change of any shape."""
-    matrix = gap.nan_to_num(0, 0, 0).reshape(len(gap), -1)
-    return singular_values(matrix if len(matrix) <= matrix.shape[1] else matrix.T)
-
-
-def noise_floor(values: Float[Tensor, " component"], shape: torch.Size) -> float:
-    """The size under which components are rounding or other dense noise (Gavish and Donoho's threshold)."""
-    sides = sorted((shape[0], shape.numel() // shape[0]))
-    ratio = sides[0] / sides[1]
-    factor = 0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43
-    return max(factor * float(values.median()), 2e-3 * float(values[0]))  # squaring in float32 blurs what is weaker
+    if len(steps) == 1:
+        allowed = larger * _FLOAT32_NOISE
+    else:  # half a step of each 16-bit dtype, at the power of two below the number
+        allowed = (larger.view(torch.int32) & _EXPONENT).view(torch.float32) * 0.57 * max(step or 0 for step in steps)
+    return bool(((ours - theirs).abs() <= allowed + _UNDERFLOW).all())

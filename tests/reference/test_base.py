@@ -52,7 +52,7 @@ def test_a_fine_tune_is_reported_as_such_and_edits_show_through_it(checkpoint):
     for part in model.parameters():
         part.data += 0.003 * torch.randn_like(part)
     tuned = surgery.audit(model, checkpoint(), progress=False)
-    assert tuned.status == "changed" and len(tuned.tensors) > 30 and "cannot name or undo" in tuned.summary()
+    assert tuned.status == "changed" and len(tuned.tensors) > 30 and "looks like fine-tuning" in tuned.summary()
     change, found = plant(model, 1), compare_with_base(Adapter(model), checkpoint())
     assert list(found.edits) == [1] and close(found.edits[1].matrix.dense(), change, 0.1)
 

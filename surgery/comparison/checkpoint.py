@@ -1,0 +1,119 @@
+"""One side of a comparison: a loaded model or a stored checkpoint, behind one face."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from surgery.base.checkpoints import weight_files
+from surgery.checkpoints.locating import located
+from surgery.checkpoints.named_tensors import live_tensors, short_name, stored_tensors
+from surgery.checkpoints.saving import source_folder
+from surgery.model.adapter import Adapter
+from surgery.weights.differences import identical
+
+# Masks and tables that older releases of transformers saved, and that every loader computes anew.
+_COMPUTED = re.compile(r"\.((attn|attention)\.(bias|masked_bias|causal_mask)|rotary_emb\.inv_freq|position_ids)$")
+HEAD = "lm_head.weight"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`live`: the loaded model runs on this tensor, and `read` gives a view of it."""
+
+    name: str
+    read: Callable[[], Tensor]
+    live: bool = False
+
+
+@dataclass
+class Checkpoint:
+    """Tensors by their short names, and where the other parts are.
+
+    Attributes:
+        folder: The files, if it has any. Those of a GGUF file are `converted`, and hold only some of its settings.
+        outputs: A loaded model's MLP output matrices, by layer.
+        shadowed: Stored tensors that come under a name that another has. Loaders differ on which they take.
+    """
+
+    folder: Path | None
+    model: Any = None
+    converted: bool = False
+    tensors: dict[str, Entry] = field(default_factory=dict)
+    outputs: list[str] = field(default_factory=list)
+    shadowed: list[tuple[str, Entry]] = field(default_factory=list)
+
+    @classmethod
+    def loaded(cls, adapter: Adapter, native: bool = False) -> "Checkpoint":
+        """The weights in memory, and what else the model's files hold. `native` is as for `live_tensors`."""
+        held, outputs = live_tensors(adapter, native)
+        found = cls(source_folder(adapter.model), adapter.model, outputs=[short_name(name) for name in outputs])
+        live = {short_name(name): Entry(name, tensor.detach, live=True) for name, tensor in held.items()}
+        if found.folder and adapter.bridged:
+            found._add_stored(found.folder)
+        if _tied(live):
+            del live[HEAD]
+        found.tensors = live | {name: entry for name, entry in found.tensors.items() if name not in live}
+        return found
+
+    def _add_stored(self, folder: Path) -> None:
+        for file in weight_files(folder):
+            for name, read in stored_tensors(file):
+                if (short := short_name(name)) in self.tensors:
+                    self.shadowed += [(short, self.tensors[short]), (short, Entry(name, read))]
+                elif not _COMPUTED.search(name):
+                    self.tensors[short] = Entry(name, read)
+        table = _embedding(self.tensors)
+        if table and HEAD in self.tensors and identical(self.tensors[HEAD].read(), table.read()):
+            del self.tensors[HEAD]  # tied weights that were saved twice
+
+    def get(self, name: str) -> Entry | None:
+        """A model with no head of its own uses its embedding."""
+        return self.tensors.get(name) or (_embedding(self.tensors) if name == HEAD else None)
+
+    @property
+    def commit(self) -> str | None:
+        """The hub's cache names each snapshot after its commit."""
+        return self.folder.name if self.folder and self.folder.parent.name == "snapshots" else None
+
+
+@dataclass(frozen=True)
+class Source:
+    """A base as the user gave it: a loaded model, or a checkpoint's name."""
+
+    given: Any
+    allow_pickle: bool
+    revision: str | None
+
+    @property
+    def named(self) -> bool:
+        return isinstance(self.given, str | PathLike)
+
+    def native_with(self, adapter: Adapter) -> bool:
+        """Two HookedTransformers are compared under their own names, with no conversion."""
+        return not adapter.bridged and not self.named and not Adapter(self.given).bridged
+
+    @contextmanager
+    def opened(self, native: bool) -> Iterator[Checkpoint]:
+        if not self.named:
+            yield Checkpoint.loaded(Adapter(self.given), native)
+            return
+        with located(fspath(self.given), self.revision, self.allow_pickle) as folder:
+            found = Checkpoint(folder, converted=Path(self.given).is_file())
+            found._add_stored(folder)
+            yield found
+
+
+def _embedding(tensors: dict[str, Entry]) -> Entry | None:
+    names = ("embed_tokens.weight", "wte.weight", "embed_in.weight", "word_embeddings.weight")
+    return next((entry for name, entry in tensors.items() if name.endswith(names)), None)
+
+
+def _tied(tensors: dict[str, Entry]) -> bool:
+    table = _embedding(tensors)
+    return table is not None and HEAD in tensors and table.read().is_set_to(tensors[HEAD].read())

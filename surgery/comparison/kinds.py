@@ -1,0 +1,179 @@
+"""Naming each tensor's change, and finding what in the MLP output matrices no ordinary change explains."""
+
+import re
+from dataclasses import replace
+from statistics import median_low
+
+import torch
+
+from surgery.base.progress import track
+from surgery.comparison.changes import (
+    ADAPTER,
+    DIRECTION_REMOVED,
+    FINE_TUNED,
+    POSSIBLE_EDITS,
+    RESIZED,
+    ROUNDED,
+    UNKNOWN,
+    TensorChange,
+)
+from surgery.comparison.components import RESOLUTION
+from surgery.comparison.pairing import Pairing
+from surgery.comparison.structure import Structure, sample, structure_of
+from surgery.model.adapter import Adapter
+from surgery.weights.spectrum import Spectrum
+
+_WIDTH = 48  # components that are looked at, beyond an adapter's
+_WIDEST_ADAPTER = 256
+_ABOVE_TRAINING = 2.0  # times the usual strength, for the strongest component of a layer that holds edits
+_WITH_EDITS = 1.5  # and for its others
+_PEERS = 3  # layers that it takes to tell what is usual
+
+
+class Kinds:
+    """The changes of all tensors, read together, since one matrix alone seldom tells what was done."""
+
+    def __init__(self, adapter: Adapter, outputs: list[str], pairing: Pairing, progress: bool) -> None:
+        self.adapter, self.pairs, self.step = adapter, pairing.pairs, pairing.step
+        self.layers = {name: layer for layer, name in enumerate(outputs)}
+        changed = {name: pair for name, pair in self.pairs.items() if pair.size is not None and pair.ours.live}
+        # A HookedTransformer keeps attention's biases by head.
+        matrices = [name for name, pair in changed.items() if len(pair.shape) > 1 and not re.search(r"\._?b_", name)]
+        self.vectors_changed = len(matrices) < len(changed)
+        self.width = self._width(matrices)
+        measured = track(matrices, "telling the kinds of change", progress)
+        self.whole = {name: _light(self._structure(name, self.width)) for name in measured}
+        self.quantised = any(part.rest == "quantised" for part in self.whole.values())
+        # A low-rank change can hold a removal by chance, but then it is never most of the change.
+        self.abliterated = any(
+            part.without_direction and part.without_direction.strength < part.strength / 2
+            for part in self.whole.values()
+        )
+        self.parts = {name: self._without_direction(part) for name, part in self.whole.items()}
+        # By layer, the other matrices of its block that changed by more than rounding or abliteration.
+        self.trained = {
+            layer: found
+            for name, layer in self.layers.items()
+            if (found := [other for other in self.parts if _same_block(name, other) and self._moved(other)])
+        }
+        self.outputs, self.edits = outputs, dict[int, Spectrum]()
+        self.trained_outputs = self._trained_outputs()
+        for name, layer in self.layers.items():
+            if self._moved(name) and (found := self._candidates(name, layer)) is not None:
+                self.edits[layer] = found
+
+    def changes(self) -> list[TensorChange]:
+        kinds = {name: self._matrix_kinds(name) for name in self.parts}
+        vector = FINE_TUNED if any(FINE_TUNED in own for own in kinds.values()) else UNKNOWN
+        found = []
+        for name, pair in self.pairs.items():
+            own = kinds.get(name, [vector if pair.ours.live else UNKNOWN] * (pair.size is not None))
+            edits, rank = self.edits.get(self.layers.get(name, -1)), None
+            if edits:
+                rank = len(edits.values)
+            elif name in self.whole:
+                part = self.whole[name]
+                rank = part.rank if part.rank and part.rest != "dense" else min(pair.shape[:2])
+            own = own + [RESIZED] * pair.resized
+            found.append(TensorChange(pair.ours.name, pair.size or 0.0, rank, edits is not None, tuple(own)))
+        return found
+
+    def _width(self, matrices: list[str]) -> int:
+        """One wide look at a matrix that no editor writes tells how many components an adapter takes."""
+        probe = next((name for name in matrices if name not in self.layers and _block(name)), None)
+        wide = self._structure(probe, _WIDEST_ADAPTER + _WIDTH) if probe else None
+        return _WIDTH + (wide.rank if wide and wide.rest != "dense" else 0)
+
+    def _structure(self, name: str, width: int) -> Structure:
+        ours, theirs = self.pairs[name].read()
+        if ours.ndim == 3 and ".attn." in name:  # a HookedTransformer's, by head
+            ours, theirs = (part.movedim(2 if name.endswith("W_O") else 1, 0) for part in (ours, theirs))
+        if name not in self.layers:
+            return structure_of(sample(ours), sample(theirs), width, self.step, either_side=True)
+        weight = self.adapter.weight(self.layers[name])
+        as_stored = ours.shape == weight.shape and torch.equal(ours.to(weight), weight)
+        return structure_of(weight, theirs if as_stored else theirs.T, width, self.step, either_side=False)
+
+    def _without_direction(self, part: Structure) -> Structure:
+        return part.without_direction if part.without_direction and self.abliterated else part
+
+    def _is_rounding(self, part: Structure) -> bool:
+        """Whether the dense rest is. Where other matrices are quantised, a rest that looks like noise is too."""
+        return part.rest != "dense" or (self.quantised and part.rank < _WIDTH // 2)
+
+    def _moved(self, name: str) -> bool:
+        return name in self.parts and (self.parts[name].rank > 0 or not self._is_rounding(self.parts[name]))
+
+    def _trained_outputs(self) -> list[str]:
+        """The output matrices that were trained with their blocks. An adapter on attention alone leaves none."""
+        names = [self.outputs[layer] for layer in self.trained]
+        moved = [name for name in names if self._moved(name)]
+        in_mlp = any(_same_mlp(self.outputs[at], other) for at, others in self.trained.items() for other in others)
+        return moved if in_mlp or 4 * len(moved) > 3 * len(names) else []
+
+    def _candidates(self, name: str, layer: int) -> Spectrum | None:
+        if name not in self.trained_outputs:
+            return self._whole_change(name)
+        part, others = self.parts[name], [self.parts[other] for other in self.trained[layer]]
+        peers = [self.parts[peer] for peer in self.trained_outputs] if len(self.trained_outputs) >= _PEERS else []
+        usual = max(median_low([peer.strength for peer in peers] or [0.0]), *(other.strength for other in others))
+        strengths = part.top.values.cpu() / part.count**0.5
+        everywhere = [self.parts[other] for own in self.trained.values() for other in own]
+        if all(map(self._is_rounding, everywhere)) and not self.vectors_changed:
+            adapter_rank = max(median_low([peer.rank for peer in peers] or [0]), *(other.rank for other in everywhere))
+            if part.rank > adapter_rank or not self._is_rounding(part):
+                # Edits that are no stronger than the adapter cannot be told from it, so then both are handed on.
+                whole = self._whole_change(name)
+                extra = len(whole.values) - adapter_rank
+                return whole.top(extra) if 0 < extra <= int((strengths > usual).sum()) else whole
+        if part.strength <= _ABOVE_TRAINING * usual:
+            return None
+        found = self._without_direction(self._structure(name, self.adapter.d_model)).top
+        return found.top(max(1, int((found.values / part.count**0.5 > _WITH_EDITS * usual).sum())))
+
+    def _whole_change(self, name: str) -> Spectrum:
+        """All of it but rounding and a removed direction."""
+        part = self._without_direction(self._structure(name, self.width))
+        if part.rest != "nothing":  # a sketch is exact only where nothing is left
+            part = self._without_direction(self._structure(name, self.adapter.d_model))
+        values = part.top.values
+        rank = part.rank if part.rank and self._is_rounding(part) else int((values > RESOLUTION * values[0]).sum())
+        return part.top.top(rank)
+
+    def _matrix_kinds(self, name: str) -> list[str]:
+        part, edited = self.parts[name], self.layers.get(name) in self.edits
+        kinds = [DIRECTION_REMOVED] * (part is not self.whole[name])
+        if self._moved(name) and (not edited or name in self.trained_outputs):
+            kinds.append(self._training(name))
+        if part.rest == "quantised" or not (kinds or edited):
+            kinds.append(ROUNDED if part.strength else UNKNOWN)
+        return kinds + [POSSIBLE_EDITS] * edited
+
+    def _training(self, name: str) -> str:
+        if self.layers.get(name) in self.edits:  # the edits hide it, so the block's other matrices speak for it
+            name = self.trained[self.layers[name]][0]
+        part = self.parts[name]
+        if not self._is_rounding(part):
+            return FINE_TUNED if part.rank or self.vectors_changed else UNKNOWN
+        if self.vectors_changed and not part.ends_sharply:
+            return FINE_TUNED
+        return ADAPTER if _block(name) else UNKNOWN
+
+
+def _light(part: Structure) -> Structure:
+    """Without the singular vectors, which would add up over a large model's matrices."""
+    top = Spectrum(torch.empty(0, 0), part.top.values.cpu(), torch.empty(0, 0))
+    return replace(part, top=top, without_direction=part.without_direction and _light(part.without_direction))
+
+
+def _block(name: str) -> str | None:
+    """The start of a name up to its layer's number."""
+    return found[0] if (found := re.match(r".*?\.\d+\.", name)) else None
+
+
+def _same_block(output: str, name: str) -> bool:
+    return name != output and _block(name) == _block(output)
+
+
+def _same_mlp(output: str, name: str) -> bool:
+    return name.removesuffix(".weight").rpartition(".")[0] == output.removesuffix(".weight").rpartition(".")[0]

@@ -1,0 +1,40 @@
+"""Telling the error of rounding or quantising from any other dense change."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.weights.spectrum import Spectrum
+
+_BLOCK = 32  # neighbouring weights that share a scale in the usual formats
+_SIDE = 256  # of the corner that is looked at
+_ALIKE = 0.65  # of the pairs. Quantising gives about 0.87, and an independent change 0.37.
+_CHANCE = 0.37
+_SURE = 3.5  # standard deviations
+
+Matrix = Float[Tensor, "row column"]
+
+
+def is_quantised(ours: Matrix, theirs: Matrix, signal: Spectrum) -> bool:
+    """Whether the change, less its low-rank `signal`, is the error of quantising.
+
+    That error is a function of the weight: two neighbours of nearly one value get nearly one error. Either side may be
+    the quantised one, from before or after the low-rank change.
+    """
+    ours, theirs = (part[:_SIDE, :_SIDE].float().cpu() for part in (ours, theirs))
+    error = ours - theirs - ((signal.left[:_SIDE] * signal.values) @ signal.right[:_SIDE].T).cpu()
+    if abs(torch.cosine_similarity(error.flatten(), theirs.flatten(), 0)) > 0.5:  # a change of scale is such a function
+        return False
+    originals = (theirs, ours - error, ours, theirs + error)
+    return any(_follows(error, weights) or _follows(error.T, weights.T) for weights in originals)
+
+
+def _follows(error: Matrix, weights: Matrix) -> bool:
+    block = min(_BLOCK, error.shape[1])
+    error, weights = (part[:, : part.shape[1] // block * block].reshape(-1, block) for part in (error, weights))
+    weights, order = weights.sort(1)
+    usual = error.abs().median(1, keepdim=True).values
+    apart = weights.diff(dim=1)
+    alike = (error.gather(1, order).diff(dim=1).abs() < usual)[apart < usual / 2]
+    count, share = len(alike), float(alike.float().mean())
+    return count > 0 and share > max(_ALIKE, _CHANCE + _SURE * (_CHANCE * (1 - _CHANCE) / count) ** 0.5)
