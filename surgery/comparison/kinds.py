@@ -102,7 +102,10 @@ class Kinds:
         return part.rest != "dense" or (self.quantised and part.rank < _WIDTH // 2)
 
     def _moved(self, name: str) -> bool:
-        return name in self.parts and (self.parts[name].rank > 0 or not self._is_rounding(self.parts[name]))
+        """By more than rounding. Light training can be as faint as that, but it moves norms and biases too."""
+        if (part := self.parts.get(name)) is None:
+            return False
+        return part.rank > 0 or not self._is_rounding(part) or (part.rest == "faint" and self.vectors_changed)
 
     def _trained_outputs(self) -> list[str]:
         """The output matrices that were trained with their blocks. An adapter on attention alone leaves none."""

@@ -1,7 +1,6 @@
 """Which tensors differ from the base's, and whether it can be the base at all."""
 
 from dataclasses import dataclass, field
-from statistics import median
 
 from torch import Tensor
 
@@ -9,6 +8,7 @@ from surgery.base.errors import SurgeryError
 from surgery.base.progress import track
 from surgery.comparison.changes import ADDED, MISSING, UNKNOWN, TensorChange
 from surgery.comparison.checkpoint import HEAD, Checkpoint, Entry
+from surgery.comparison.quantisation import is_quantised
 from surgery.weights.differences import coarse_step, identical, is_finite, relative_difference
 
 _UNRELATED = 0.5  # the median matrix's relative difference. A fine-tune stays far below; another run is at 1.4.
@@ -41,7 +41,7 @@ class Pairing:
 
 def pair_tensors(model: Checkpoint, base: Checkpoint, d_vocab: int, progress: bool) -> Pairing:
     """Read both sides, one tensor at a time."""
-    found, sizes = Pairing(), []
+    found, sizes = Pairing(), list[tuple[float, str]]()
     names = list(dict.fromkeys([*model.tensors, *base.tensors]))
     if 2 * sum(name in base.tensors for name in model.outputs) < len(model.outputs):
         lacking = next(name for name in model.outputs if name not in base.tensors)
@@ -67,11 +67,12 @@ def pair_tensors(model: Checkpoint, base: Checkpoint, d_vocab: int, progress: bo
         if size is not None or resized:
             found.pairs[name] = Pair(ours, theirs, shape, size, resized)
         if ours.live and one.ndim > 1:
-            sizes.append(size or 0.0)
+            sizes.append((size or 0.0, name))
             rows = [part[0].float() for part in (one, other)]
             found.step = max(found.step, *(coarse_step(row) or 0 for row in rows if row.std() > 0), 0)
-    if median(sizes) > _UNRELATED:
-        raise _wrong_base(f"its matrices differ from the model's by {median(sizes):.0%} of their size")
+    size, name = sorted(sizes)[len(sizes) // 2]
+    if size > _UNRELATED and not is_quantised(*(part.flatten(1) for part in found.pairs[name].read())):
+        raise _wrong_base(f"its matrices differ from the model's by {size:.0%} of their size")
     found.unmatched += _shadows(model, base)
     return found
 

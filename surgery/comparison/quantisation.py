@@ -11,19 +11,24 @@ _SIDE = 256  # of the corner that is looked at
 _ALIKE = 0.65  # of the pairs. Quantising gives about 0.87, and an independent change 0.37.
 _CHANCE = 0.37
 _SURE = 3.5  # standard deviations
+# Cosines with the base. Replacing the weights or scaling them also gives an error that follows them.
+_RELATED, _SCALED = 0.5, 0.85
 
 Matrix = Float[Tensor, "row column"]
 
 
-def is_quantised(ours: Matrix, theirs: Matrix, signal: Spectrum) -> bool:
+def is_quantised(ours: Matrix, theirs: Matrix, signal: Spectrum | None = None) -> bool:
     """Whether the change, less its low-rank `signal`, is the error of quantising.
 
     That error is a function of the weight: two neighbours of nearly one value get nearly one error. Either side may be
     the quantised one, from before or after the low-rank change.
     """
     ours, theirs = (part[:_SIDE, :_SIDE].float().cpu() for part in (ours, theirs))
-    error = ours - theirs - ((signal.left[:_SIDE] * signal.values) @ signal.right[:_SIDE].T).cpu()
-    if abs(torch.cosine_similarity(error.flatten(), theirs.flatten(), 0)) > 0.5:  # a change of scale is such a function
+    error = ours - theirs
+    if signal:
+        error -= ((signal.left[:_SIDE] * signal.values) @ signal.right[:_SIDE].T).cpu()
+    related, scaled = (torch.cosine_similarity(part.flatten(), theirs.flatten(), 0) for part in (ours, error))
+    if related < _RELATED or abs(scaled) > _SCALED:
         return False
     originals = (theirs, ours - error, ours, theirs + error)
     return any(_follows(error, weights) or _follows(error.T, weights.T) for weights in originals)

@@ -9,6 +9,7 @@ from torch import Tensor
 from surgery.comparison.components import RESOLUTION, noise_levels, standing_rank, top_components
 from surgery.comparison.directions import without_removal
 from surgery.comparison.quantisation import is_quantised
+from surgery.weights.differences import coarse_step
 from surgery.weights.spectrum import Spectrum
 
 _LONGEST = 4096  # rows or columns of a sample
@@ -78,8 +79,9 @@ def structure_of(ours: Tensor, theirs: Tensor, width: int, step: float, either_s
             rest = "nothing"
         elif is_quantised(ours, theirs, signal):
             rest = "quantised"
-        elif levels[rank] <= step / 2 * float(theirs.norm(dim=0).max() + theirs.norm(dim=1).max()):
-            rest = "faint"
+        elif rank or coarse_step(ours[0].float()):  # with nothing on top, rounding leaves a 16-bit dtype's numbers
+            rounding = step / 2 * float(theirs.norm(dim=0).max() + theirs.norm(dim=1).max())
+            rest = "faint" if levels[rank] <= rounding else "dense"
     found = Structure(top, rank, rest, gap.numel())
     left = without_removal(signal, theirs)
     if left is None and either_side:

@@ -204,7 +204,7 @@ def test_a_text_only_gemma_is_compared_with_its_multimodal_base(checkpoint, tmp_
     whole = AutoModelForCausalLM.from_pretrained(base := checkpoint("gemma3-multimodal"))
     text = AutoModelForCausalLM.from_config(whole.config.text_config)
     text.model.load_state_dict(whole.model.language_model.state_dict())
-    text.model.layers[2].mlp.down_proj.weight.data += 0.1
+    text.model.layers[2].mlp.down_proj.weight.data += 0.02
     text.generation_config = whole.generation_config
     text.save_pretrained(tmp_path)
     for file in [*base.glob("tokenizer*"), base / "chat_template.jinja"]:
@@ -302,7 +302,7 @@ def meaning(folder):
     return (chat, words.get_vocab(), words.eos_token, model.generation_config.max_new_tokens), logits
 
 
-@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(data=st.data())
 def test_a_damaged_file_gives_a_result_or_one_message(checkpoint, command, tmp_path_factory, data):
     intact = checkpoint(shard="100KB")

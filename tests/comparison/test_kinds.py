@@ -165,6 +165,14 @@ def test_a_base_that_was_quantised_and_back_is_still_the_base(suspect, base):
     assert kinds(found) == {ROUNDED} and "looks like rounding or quantisation" in summary
 
 
+def test_even_three_levels_are_quantisation_and_not_a_wrong_base(suspect, base):
+    quantise(suspect, ["down_proj"], kind=Q.TQ2_0)
+    for weight in matrices(suspect, "attn", "up_proj", "gate_proj"):
+        weight.copy_((weight / 0.25).round() * 0.25)
+    found = compare_with_base(Adapter(suspect), base)
+    assert min(part.size for part in found.tensors) > 0.5 and kinds(found) == {ROUNDED}
+
+
 def test_edits_no_stronger_than_an_adapter_are_handed_on_with_it(suspect, base):
     merge_lora(suspect, size=0.1)
     edits, found = edit(suspect, size=0.02), compare_with_base(Adapter(suspect), base)
