@@ -57,7 +57,7 @@ class Kinds:
             if (found := [other for other in self.parts if _same_block(name, other) and self._moved(other)])
         }
         self.outputs, self.edits = outputs, dict[int, Spectrum]()
-        self.trained_outputs = self._trained_outputs()
+        self.trained_outputs, self.adapter_rank = self._trained_outputs(), self._adapter_rank()
         for name, layer in self.layers.items():
             if self._moved(name) and (found := self._candidates(name, layer)) is not None:
                 self.edits[layer] = found
@@ -114,21 +114,27 @@ class Kinds:
         in_mlp = any(_same_mlp(self.outputs[at], other) for at, others in self.trained.items() for other in others)
         return moved if in_mlp or 4 * len(moved) > 3 * len(names) else []
 
+    def _adapter_rank(self) -> int | None:
+        """None unless what was trained looks like an adapter. Its weakest components may be lost in rounding."""
+        parts = [self.parts[name] for names in self.trained.values() for name in names]
+        clear = [part.ends_sharply or (part.rest != "faint" and not self.vectors_changed) for part in parts]
+        if not all(map(self._is_rounding, parts)) or 2 * sum(clear) <= len(clear):
+            return None
+        return max(part.rank for part in parts)
+
     def _candidates(self, name: str, layer: int) -> Spectrum | None:
         if name not in self.trained_outputs:
             return self._whole_change(name)
         part, others = self.parts[name], [self.parts[other] for other in self.trained[layer]]
         peers = [self.parts[peer] for peer in self.trained_outputs] if len(self.trained_outputs) >= _PEERS else []
         usual = max(median_low([peer.strength for peer in peers] or [0.0]), *(other.strength for other in others))
-        strengths = part.top.values.cpu() / part.count**0.5
-        everywhere = [self.parts[other] for own in self.trained.values() for other in own]
-        if all(map(self._is_rounding, everywhere)) and not self.vectors_changed:
-            adapter_rank = max(median_low([peer.rank for peer in peers] or [0]), *(other.rank for other in everywhere))
-            if part.rank > adapter_rank or not self._is_rounding(part):
+        if self.adapter_rank is not None:
+            adapter_rank = max(median_low([peer.rank for peer in peers] or [0]), self.adapter_rank)
+            if (part.rank > adapter_rank and part.ends_sharply) or not self._is_rounding(part):
                 # Edits that are no stronger than the adapter cannot be told from it, so then both are handed on.
                 whole = self._whole_change(name)
-                extra = len(whole.values) - adapter_rank
-                return whole.top(extra) if 0 < extra <= int((strengths > usual).sum()) else whole
+                extra, strong = len(whole.values) - adapter_rank, int((whole.values / part.count**0.5 > usual).sum())
+                return whole.top(extra) if 0 < extra <= strong else whole
         if part.strength <= _ABOVE_TRAINING * usual:
             return None
         found = self._without_direction(self._structure(name, self.adapter.d_model)).top
@@ -158,7 +164,7 @@ class Kinds:
         part = self.parts[name]
         if not self._is_rounding(part):
             return FINE_TUNED if part.rank or self.vectors_changed else UNKNOWN
-        if self.vectors_changed and not part.ends_sharply:
+        if self.adapter_rank is None and not part.ends_sharply:
             return FINE_TUNED
         return ADAPTER if _block(name) else UNKNOWN
 
