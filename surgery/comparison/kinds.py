@@ -1,8 +1,8 @@
 """Naming each tensor's change, and finding what in the MLP output matrices no ordinary change explains."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
-from statistics import median_low
 
 import torch
 
@@ -126,10 +126,10 @@ class Kinds:
         if name not in self.trained_outputs:
             return self._whole_change(name)
         part, others = self.parts[name], [self.parts[other] for other in self.trained[layer]]
-        peers = [self.parts[peer] for peer in self.trained_outputs] if len(self.trained_outputs) >= _PEERS else []
-        usual = max(median_low([peer.strength for peer in peers] or [0.0]), *(other.strength for other in others))
+        peers = [self.parts[peer] for peer in self.trained_outputs]
+        usual = max(_usual([peer.strength for peer in peers]), *(other.strength for other in others))
         if self.adapter_rank is not None:
-            adapter_rank = max(median_low([peer.rank for peer in peers] or [0]), self.adapter_rank)
+            adapter_rank = max(int(_usual([peer.rank for peer in peers])), self.adapter_rank)
             if (part.rank > adapter_rank and part.ends_sharply) or not self._is_rounding(part):
                 # Edits that are no stronger than the adapter cannot be told from it, so then both are handed on.
                 whole = self._whole_change(name)
@@ -167,6 +167,11 @@ class Kinds:
         if self.adapter_rank is None and not part.ends_sharply:
             return FINE_TUNED
         return ADAPTER if _block(name) else UNKNOWN
+
+
+def _usual(values: Sequence[float]) -> float:
+    """Of the trained layers. It is their lower quartile, since edits raise the values of some."""
+    return sorted(values)[len(values) // 4] if len(values) >= _PEERS else 0
 
 
 def _light(part: Structure) -> Structure:
