@@ -1,49 +1,78 @@
-"""python -m benchmarks [--facts FILE] [--write] [PART ...]"""
+"""python -m benchmarks [--facts FILE] [--keep DIR] [--tiny] [--write] [PART ...]"""
 
 import argparse
 import os
 import platform
+import re
 import tempfile
+import time
 from pathlib import Path
 
 import torch
 
-from benchmarks import auditing, editing, first_run, large, matrix, reversing, scaling, wide_layer
+from benchmarks import auditing, editing, half_precision, large, matrix, reversing
 from benchmarks.common import Bench
+from surgery.model.onednn import has_fast_bfloat16
 
-_USUAL, _ON_REQUEST = (first_run, editing, reversing, auditing, wide_layer), (scaling, matrix, large)
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-PARTS = {part.__name__.rpartition(".")[2]: part.run for part in (*_USUAL, *_ON_REQUEST)}
+_USUAL = {
+    "first_run": reversing.first_run,
+    "editing": editing.run,
+    "reversing": reversing.against_the_loop,
+    "layers": reversing.over_layers,
+    "facts": reversing.over_facts,
+    "half": half_precision.run,
+    "audit": auditing.run,
+    "1b": large.whole_commands,
+    "8b": large.one_wide_layer,
+}
+PARTS = _USUAL | {"epochs": reversing.epochs, "sweep": auditing.sweep, "matrix": matrix.run, "xl": large.gpt2_xl}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Run on a machine that does nothing else.")
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"Of {', '.join(PARTS)}. Default: the first five.")
+    further = ", ".join(name for name in PARTS if name not in _USUAL)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"Default: {', '.join(_USUAL)}. Further: {further}.")
     parser.add_argument("--facts", type=Path, help="CounterFact. Default: model-written facts of a similar length.")
+    parser.add_argument("--keep", type=Path, help="A folder that keeps the edited checkpoints for the next run.")
+    parser.add_argument("--tiny", action="store_true", help="Tiny random models, only to see that the parts run.")
     parser.add_argument("--write", action="store_true", help="Put the table into docs/performance.md.")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):
         parser.error(f"there is no part called {', '.join(unknown)}")
-    lines = ["| work | baseline | ours | ratio | target |", "|---|---|---|---|---|"]
-    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}\n", *lines, sep="\n")
+    if given.tiny and given.write:
+        parser.error("the figures of --tiny mean nothing, so they are not written")
+    head = [f"Measured on {_processor()}.", "", "| work | against | ours | ratio |", "|---|---|---|---|"]
+    print(*head, sep="\n")
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(given.facts, Path(folder))
-        bench.model  # noqa: B018  (fetched into the user's cache, before the statistics get an empty one)
-        for name in given.parts or list(PARTS)[: len(_USUAL)]:
-            os.environ["LENS_SURGERY_CACHE"] = tempfile.mkdtemp(dir=folder)
+        bench = Bench(given.facts, given.keep or Path(folder), Path(folder), given.tiny)
+        for name in given.parts or _USUAL:
+            began, lines = time.perf_counter(), []
             for row in PARTS[name](bench):
                 lines.append(f"| {' | '.join(row)} |")
                 print(lines[-1], flush=True)
-    if given.write:
-        _write(lines)
+            print(f"({name} took {time.perf_counter() - began:.0f} s)", flush=True)
+            if given.write:
+                _write(head, lines)
 
 
-def _write(lines: list[str]) -> None:
-    """The rows of parts that did not run stay."""
+def _processor() -> str:
+    about = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", about.read_text()) if about.exists() else None
+    vectors, native = torch.backends.cpu.get_cpu_capability(), "with" if has_fast_bfloat16() else "without"
+    return (
+        f"{named[1] if named else platform.processor()} ({platform.machine()}, {vectors}, {native} bfloat16 products), "
+        f"with {torch.get_num_threads()} threads on {os.cpu_count()} cores and torch {torch.__version__}"
+    )
+
+
+def _write(head: list[str], lines: list[str]) -> None:
+    """The rows of other parts stay, unless they come from another machine."""
     before, opening, rest = _PAGE.read_text(encoding="utf-8").partition("<!-- benchmark -->\n")
     table, closing, after = rest.partition("<!-- end -->")
-    rows = {line.split("|")[1]: line + "\n" for line in (*table.splitlines(), *lines)}
-    _PAGE.write_text("".join([before, opening, *rows.values(), closing, after]), encoding="utf-8")
+    old = table.splitlines()
+    rows = {line.split("|")[1]: line for line in (*(old[len(head) :] if old[: len(head)] == head else ()), *lines)}
+    _PAGE.write_text(before + opening + "\n".join([*head, *rows.values(), closing]) + after, encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -1,28 +1,43 @@
-"""The vocabulary sweep against the matrix-product peak, and a blind audit against a default reversal."""
+"""A blind audit as a whole command, and the kind of pass that it spends most of its time in."""
 
+import json
 from collections.abc import Iterator
+from functools import partial
 
-import surgery
-from benchmarks.common import LAYER, Bench, Row, seconds, share_of_peak
-from surgery.detection.gains import WeightGains
-from surgery.discovery.scorer import Scorer
-from surgery.discovery.seeds import words
-from surgery.discovery.vocabulary import Vocabulary
-from surgery.model.adapter import Adapter
+import torch
+
+from benchmarks import baselines
+from benchmarks.common import TRAINED, Bench, Row, alone, beside_weights, memory_ratio, share_of_peak
+from benchmarks.measuring import command, seconds
+from surgery.model import Adapter, Row as Tokens
 
 
 def run(bench: Bench) -> Iterator[Row]:
-    adapter = Adapter(bench.model)
-    strings = words(Vocabulary.of(adapter, any_script=False))[:8192]
-    with adapter.coarse():
-        scorer = Scorer(adapter, WeightGains(adapter, [LAYER]))
-        time = seconds(lambda: scorer(strings), 3)
-    weights = sum(part.numel() for part in bench.plain.model.layers[: LAYER + 1].parameters())
-    yield share_of_peak("the vocabulary sweep", 2 * weights * len(strings) / time)
+    folder = bench.edited("GPT-2", 20, range(2, 5))
 
-    with bench.edit.applied(bench.model) as model:
-        reversal = seconds(lambda: surgery.reverse(model, bench.rephrases(50), progress=False))
-    with bench.quick_edit(20).applied(bench.model) as model:
-        audit = seconds(lambda: surgery.audit(model, progress=False))
-    work = "a blind audit of 20 edits, against a default reversal of 50"
-    yield work, f"{reversal:.0f} s", f"{audit:.0f} s", f"{audit / reversal:.1f}×", "at most 5×"
+    def audit(*options: object) -> tuple[int, Row, int]:
+        with bench.empty_cache():
+            cost, output = command("audit", folder, "--json", *options)
+        cost = beside_weights(cost, folder)
+        return json.loads(output)["words"], alone("GPT-2: `surgery audit` of 20 edits, with no base", cost), cost.bytes
+
+    words, row, whole = audit(*["--words", 500] * bench.tiny)
+    yield row
+    tenth = audit("--words", max(1, words // 10))[2]
+    yield memory_ratio("GPT-2: that audit's memory, against a tenth of the words", tenth, whole)
+
+
+def sweep(bench: Bench) -> Iterator[Row]:
+    """Words of one to three tokens after a shared beginning, through the lower two thirds of the layers."""
+    drawn = torch.randperm(12_000, generator=torch.Generator().manual_seed(0)).view(-1, 3).tolist()
+    words = [tuple(ids[: 1 + at % 3]) for at, ids in enumerate(drawn)]
+    rows = [Tokens((1, 2, *word), (len(word) + 1,)) for word in words]
+    for name in TRAINED:
+        model, plain = bench.models(name)
+        adapter = Adapter(model)
+        depth = 2 * adapter.n_layers // 3
+        with adapter.coarse():
+            time = seconds(partial(adapter.keys, rows, range(depth)))
+        weights = sum(part.numel() for part in baselines.blocks(plain)[:depth].parameters())
+        weights -= adapter.weight(0).numel()  # the last output product is not needed
+        yield share_of_peak(f"{name}: the keys of short words", 2 * weights * sum(map(len, words)) / time)

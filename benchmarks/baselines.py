@@ -16,9 +16,18 @@ from surgery.model.tokens import Prompt
 from surgery.scoring.metrics import kl_divergence
 
 
+def blocks(plain: Any) -> torch.nn.ModuleList:
+    return plain.transformer.h if plain.config.model_type == "gpt2" else plain.model.layers
+
+
+def _output_layer(plain: Any, layer: int) -> torch.nn.Module:
+    mlp: Any = blocks(plain)[layer].mlp
+    return mlp.c_proj if plain.config.model_type == "gpt2" else mlp.down_proj
+
+
 def gate_epoch(plain: Any, module: GatedSVD, prompts: Sequence[Prompt], reference: Tensor) -> None:
     """The `released` losses: five prompts a step, each through the model on its own."""
-    adam, linear = torch.optim.Adam(module.parameters(), 0.05), plain.model.layers[module.layer].mlp.down_proj
+    adam, linear = torch.optim.Adam(module.parameters(), 0.05), _output_layer(plain, module.layer)
     old = module.gates.spectrum.matrix.dense()
 
     def loss(at: int, new: Tensor) -> Tensor:
@@ -51,7 +60,7 @@ def value_search(plain: Any, goal: Goal, layer: int, settings: EditSettings) -> 
     target = torch.tensor([token for prompt in goal.prompts for token in prompt.target])
     reads = torch.tensor([(at, read) for at, row in enumerate(rows) for read in row.reads]).unbind(1)
     delta, first = torch.zeros(plain.config.hidden_size, requires_grad=True), None
-    adam, linear = torch.optim.Adam([delta], 0.5), plain.model.layers[layer].mlp.down_proj
+    adam, linear = torch.optim.Adam([delta], 0.5), _output_layer(plain, layer)
     with linear.register_forward_hook(lambda _, __, output: output.index_put(marks, delta, accumulate=True)):
         for _ in range(settings.steps):
             adam.zero_grad()

@@ -1,40 +1,41 @@
-"""What the parts share."""
+"""What the parts share: models, facts, edits, and reversals that several rows need."""
 
-import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
-import psutil
 import torch
 from transformers import AutoModelForCausalLM
 
 import surgery
+from benchmarks import random_models
+from benchmarks.measuring import Cost, apart, peak_bytes, present_bytes, seconds
+from surgery.base.files import digest
 from surgery.checkpoints.saving import source_folder
 from surgery.keys.contexts import CONTROL_SUBJECTS, EDITOR_PREFIXES
 from surgery.model import onednn, products
 
-Row = tuple[str, str, str, str, str]
-LAYER = 5
+Row = tuple[str, str, str, str]
+TRAINED = {"GPT-2": random_models.GPT2, "SmolLM2": "smollm2-135m"}
+TEXT = Path(surgery.__file__).parent / "keys" / "general_text.txt"
 
 
 @dataclass
 class Bench:
+    """`kept` holds the checkpoints, and may outlive the run. With `tiny`, one random model stands in for all."""
+
     file: Path | None
-    folder: Path
-
-    @cached_property
-    def model(self) -> Any:
-        return surgery.load("smollm2-135m", device="cpu")
-
-    @cached_property
-    def plain(self) -> Any:
-        return AutoModelForCausalLM.from_pretrained(source_folder(self.model)).eval().requires_grad_(False)
+    kept: Path
+    scratch: Path
+    tiny: bool
+    _reversals: dict[str, Cost] = field(default_factory=dict)
 
     @cached_property
     def facts(self) -> list[surgery.Fact]:
@@ -48,37 +49,100 @@ class Bench:
             for at, (kind, name) in enumerate(product(kinds, CONTROL_SUBJECTS))
         ]
 
+    def first(self, count: int) -> list[surgery.Fact]:
+        return self.facts[: min(count, 2) if self.tiny else count]
+
     def rephrases(self, count: int) -> list[surgery.Fact]:
-        return [fact.rephrased().alone() for fact in self.facts[:count]]
+        return [fact.rephrased().alone() for fact in self.first(count)]
 
-    @cached_property
-    def edit(self) -> surgery.Patch:
-        return self.quick_edit(50)
+    def clean(self, name: str) -> Path:
+        """The folder of a trained model, or of a random one in one of `random_models.SHAPES`."""
+        if name in TRAINED and not self.tiny:
+            return apart(_fetch, TRAINED[name])
+        shape = "tiny" if self.tiny else name
+        return self._made(shape, random_models.write, shape)
 
-    def quick_edit(self, count: int) -> surgery.Patch:
-        """Something to find and reverse, in one layer."""
-        quick = {"prefixes": 0, "kl_weight": 0, "steps": 6, "covariance": False}
-        return surgery.Editor(self.model, "simie", LAYER, **quick).patch(self.facts[:count], progress=False)
+    def models(self, name: str) -> tuple[Any, Any]:
+        """Ours, and the plain one for the baselines."""
+        folder = self.clean(name)
+        plain = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32).eval().requires_grad_(False)
+        return surgery.load(folder, device="cpu"), plain
+
+    def edited(self, name: str, count: int, layers: Sequence[int], editor: str = "memit", **settings: Any) -> Path:
+        """A checkpoint with something to find and reverse. The value search is shorter than the editor's own."""
+        quick = {"prefixes": 0, "kl_weight": 0, "steps": 1 if self.tiny else 8, "corpus": TEXT, "corpus_tokens": 3000}
+        how = self.clean(name), self.first(count), editor, list(layers), quick | settings
+        return self._made(f"edited-{digest(*map(repr, how))}", _edit, *how)
+
+    def reversal(self, folder: Path, count: int, dtype: str | None = None, **options: Any) -> Cost:
+        """The time of `reverse` with an empty cache, and its peak memory beside the loaded model."""
+        if self.tiny:  # where nothing would be found
+            options = {"layers": [1], "max_reference_kl": 1e9, "fit_steps": 2} | options | {"rank": 4}
+        how = folder, self.rephrases(count), dtype, options
+        if repr(how) not in self._reversals:
+            self._reversals[repr(how)] = apart(_reverse, self.new_folder(), *how)
+        return self._reversals[repr(how)]
+
+    def new_folder(self) -> Path:
+        return Path(tempfile.mkdtemp(dir=self.scratch))
+
+    @contextmanager
+    def empty_cache(self) -> Iterator[None]:
+        with patch.dict(os.environ, LENS_SURGERY_CACHE=str(self.new_folder())):
+            yield
+
+    def _made(self, name: str, write: Callable[..., None], *arguments: Any) -> Path:
+        if not (self.kept / name).exists():
+            self.kept.mkdir(parents=True, exist_ok=True)
+            apart(write, unfinished := Path(tempfile.mkdtemp(dir=self.kept)) / name, *arguments)
+            unfinished.rename(self.kept / name)
+            unfinished.parent.rmdir()
+        return self.kept / name
 
 
-def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
-    """The median of the repeats."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return sorted(times)[repeats // 2]
+def _fetch(name: str) -> Path:
+    return source_folder(surgery.load(name, device="cpu"))
 
 
-def ratio(work: str, baseline: float, ours: float, target: str, extrapolated: bool = False) -> Row:
-    return (
-        work,
-        f"{baseline:.1f} s" + " (extrapolated)" * extrapolated,
-        f"{ours:.2f} s",
-        f"{baseline / ours:.1f}×",
-        target,
-    )
+def _edit(
+    folder: Path, source: Path, facts: list[surgery.Fact], editor: str, layers: list[int], settings: dict[str, Any]
+) -> None:
+    model = surgery.load(source, device="cpu")
+    surgery.Editor(model, editor, layers, **settings).patch(facts, progress=False).apply(model)
+    surgery.save(model, folder)
+
+
+def _reverse(cache: Path, folder: Path, facts: list[surgery.Fact], dtype: str | None, options: dict[str, Any]) -> Cost:
+    os.environ["LENS_SURGERY_CACHE"] = str(cache)
+    model = surgery.load(folder, device="cpu", dtype=dtype)
+    for part in model.parameters():
+        part.detach().amax()  # mapped weights count only once they are read
+    loaded, results = present_bytes(), []
+    time = seconds(lambda: results.append(surgery.reverse(model, facts, progress=False, **options)))
+    if not results[0].layers:
+        raise RuntimeError("nothing looked edited, so this was not the time of a reversal")
+    return Cost(time, peak_bytes() - loaded)
+
+
+def speed_up(work: str, baseline: float, ours: float) -> Row:
+    return work, f"{baseline:,.1f} s", f"{ours:.1f} s", f"{baseline / ours:.1f}× faster"
+
+
+def time_ratio(work: str, other: float, ours: float) -> Row:
+    return work, f"{other:.1f} s", f"{ours:.1f} s", f"{ours / other:.2f}×"
+
+
+def memory_ratio(work: str, other: int, ours: int) -> Row:
+    return work, f"{other / 1e9:.2f} GB", f"{ours / 1e9:.2f} GB", f"{ours / other:.2f}×"
+
+
+def alone(work: str, cost: Cost) -> Row:
+    return work, "", f"{cost.seconds:.0f} s, {cost.bytes / 1e9:.1f} GB beside the weights", ""
+
+
+def beside_weights(cost: Cost, folder: Path) -> Cost:
+    """A command's cost less its checkpoint's size. Python and torch themselves stay in."""
+    return Cost(cost.seconds, cost.bytes - sum(file.stat().st_size for file in folder.glob("*.safetensors")))
 
 
 def share_of_peak(work: str, rate: float) -> Row:
@@ -89,17 +153,4 @@ def share_of_peak(work: str, rate: float) -> Row:
     plain, quick, rough = (2 * 2048**3 / min(seconds(way) for _ in range(6)) for way in ways)
     peak = max(plain, quick)
     share = f"{rate / peak:.2f}" + f" ({rate / rough:.2f} of bfloat16's)" * coarse.coarseness.on
-    return f"{work}, against the float32 peak", f"{peak / 1e9:.0f} GFLOPS", f"{rate / 1e9:.0f} GFLOPS", share, "0.5"
-
-
-def apart(work: Callable[..., Any], *arguments: Any) -> Any:
-    """In a new process, whose peak memory is its own."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
-
-
-def peak_bytes() -> int:
-    status = Path("/proc/self/status")
-    if not status.exists():  # no high-water mark on this system, so the present size stands in
-        return psutil.Process().memory_info().rss
-    return 1024 * int(next(line for line in status.read_text().splitlines() if line.startswith("VmHWM")).split()[1])
+    return f"{work}, against the float32 peak", f"{peak / 1e9:.0f} GFLOPS", f"{rate / 1e9:.0f} GFLOPS", share

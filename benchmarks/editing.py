@@ -1,27 +1,39 @@
 """Whole edits of ours against the baseline's value search alone. No fact stops early, so both take equal steps."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import surgery
 from benchmarks import baselines
-from benchmarks.common import LAYER, Bench, Row, ratio, seconds
+from benchmarks.common import TRAINED, Bench, Row, speed_up
+from benchmarks.measuring import seconds
 from surgery.editors.goals import Goal
 from surgery.keys.statistics import key_statistics
 from surgery.model.adapter import Adapter
 
-_STEPS = 10
+_STEPS, _TIMED_STEPS, _TIMED_FACTS, _TOKENS = 10, 2, 4, 480
 
 
 def run(bench: Bench) -> Iterator[Row]:
-    yield _row(bench, "ROME, 1 fact under 21 prompts", "rome", 1, "8×", prefixes=20, covariance=False)
-    key_statistics(Adapter(bench.model), [3, 4, 5], None, 480)  # the peers read C from a file too
-    yield _row(bench, "MEMIT, 100 facts under 3 prompts", "memit", 100, "10×", corpus_tokens=480)
+    for name in TRAINED:
+        model, plain = bench.models(name)
+        rome = surgery.Editor(model, "rome", steps=_STEPS, stop=0, prefixes=20, covariance=False)
+        yield _row(f"{name}: ROME, 1 fact under 21 prompts", rome, plain, bench.first(1))
+        memit = surgery.Editor(model, "memit", steps=_STEPS, stop=0, prefixes=2, corpus_tokens=_TOKENS)
+        key_statistics(Adapter(model), memit.layers, None, _TOKENS)  # the peers read C from a file too
+        yield _row(f"{name}: MEMIT, 50 facts under 3 prompts", memit, plain, bench.first(50))
 
 
-def _row(bench: Bench, work: str, name: str, count: int, target: str, **settings: float) -> Row:
-    editor, facts = surgery.Editor(bench.model, name, steps=_STEPS, stop=0, **settings), bench.facts[:count]
-    goals = [Goal.of(Adapter(bench.model).encoder, fact, editor.settings.prefixes) for fact in facts[::25]]
-    plain = bench.plain
-    theirs = seconds(lambda: [baselines.value_search(plain, goal, LAYER, editor.settings) for goal in goals])
+def _row(work: str, editor: surgery.Editor, plain: Any, facts: list[surgery.Fact]) -> Row:
+    encoder, sample = Adapter(editor.model).encoder, facts[:: -(-len(facts) // _TIMED_FACTS)]
+    goals = [Goal.of(encoder, fact, editor.settings.prefixes) for fact in sample]
+
+    def baseline(goals: list[Goal], steps: int) -> None:
+        for goal in goals:
+            baselines.value_search(plain, goal, editor.layers[-1], replace(editor.settings, steps=steps))
+
+    baseline(goals[:1], 1)  # a warm-up
+    theirs = seconds(lambda: baseline(goals, _TIMED_STEPS)) * _STEPS / _TIMED_STEPS * len(facts) / len(goals)
     ours = seconds(lambda: editor.patch(facts, progress=False))
-    return ratio(f"{work}, {_STEPS} steps", theirs * count / len(goals), ours, target, len(goals) < count)
+    return speed_up(f"{work}, {_STEPS} steps, against the baseline", theirs, ours)

@@ -1,39 +1,40 @@
-"""A reversal on random weights of GPT2-XL's shape. It needs 7 GB of disk and 10 GB of memory."""
+"""Random weights in the shapes of large models. The checkpoints take up to 13 GB of disk."""
 
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import torch
-from transformers import GPT2Config, GPT2LMHeadModel
+from benchmarks.common import Bench, Row, alone, beside_weights
+from benchmarks.measuring import command
 
-import surgery
-from benchmarks.common import Bench, Row, apart, peak_bytes, seconds
-from surgery.keys.contexts import PLAIN_TEXT
-
-_FACTS, _TOKENS = 10, 1024
+# Random weights hold no facts to keep or to lose, so nothing may end the work early.
+_WHATEVER_IS_FOUND: dict[str, Any] = {"spare_unedited": False, "max_reference_kl": 1e9}
 
 
-def run(bench: Bench) -> Iterator[Row]:
-    (corpus := bench.folder / "corpus.txt").write_text(PLAIN_TEXT * 6)
-    bench.model.tokenizer.save_pretrained(folder := bench.folder / "gpt2-xl")
-    weights = apart(_write, folder)
-    time, peak = apart(_reverse, folder, bench.rephrases(_FACTS), corpus)
-    work = f"GPT2-XL's shape, {_FACTS} facts, layer 17, rank 256, {_TOKENS:,} corpus tokens: {time:.0f} s"
-    yield work, f"weights {weights / 1e9:.2f} GB", f"peak {peak / 1e9:.2f} GB", f"{peak / weights:.2f}×", "at most 1.5×"
+def whole_commands(bench: Bench) -> Iterator[Row]:
+    folder, shape = _edited(bench, "1b", 2, 3), "Llama-3.2-1B's shape in bfloat16"
+    reverse = ["--subject", bench.facts[0].subject, "--layers", 3, "--out", bench.new_folder() / "out"]
+    reverse += [part for name, value in _WHATEVER_IS_FOUND.items() for part in ("--set", f"{name}={value}".lower())]
+    audit = ["--base", bench.clean("1b"), "--words", 2000]
+    with bench.empty_cache():
+        cost = command("reverse", folder, *reverse)[0]
+        yield alone(f"{shape}: `surgery reverse` of one fact in a given layer", beside_weights(cost, folder))
+        cost = command("audit", folder, *audit)[0]
+        yield alone(f"{shape}: `surgery audit --base --words 2000`", beside_weights(cost, folder))
 
 
-def _write(folder: Path) -> int:
-    with torch.device("meta"):
-        model: Any = GPT2LMHeadModel(GPT2Config(n_embd=1600, n_layer=48, n_head=25))
-    model.to_empty(device="cpu").tie_weights()
-    for name, part in model.named_parameters():
-        part.data.uniform_(-0.03, 0.03).add_(float("ln_" in name and name.endswith("weight")))
-    model.save_pretrained(folder)
-    return sum(part.nbytes for part in model.parameters())
+def one_wide_layer(bench: Bench) -> Iterator[Row]:
+    folder, work = _edited(bench, "8b", 2, 0), "one layer of Llama-3-8B's size in bfloat16, 5 facts"
+    how = _WHATEVER_IS_FOUND | {"layers": [0], "corpus_tokens": 2048, "rounds": 0, "report": False}
+    # Memory does not grow with the steps of the fit, and time does.
+    yield alone(f"{work}: `gates` at rank 512, 10 steps", bench.reversal(folder, 5, rank=512, fit_steps=10, **how))
+    yield alone(f"{work}: with a base", bench.reversal(folder, 5, base=bench.clean("8b"), fit_steps=10, **how))
 
 
-def _reverse(folder: Path, facts: list[surgery.Fact], corpus: Path) -> tuple[float, int]:
-    model = surgery.load(folder, device="cpu")
-    options: dict[str, Any] = {"rank": 256, "corpus": corpus, "corpus_tokens": _TOKENS, "progress": False}
-    return seconds(lambda: surgery.reverse(model, facts, 17, **options)), peak_bytes()
+def gpt2_xl(bench: Bench) -> Iterator[Row]:
+    how = _WHATEVER_IS_FOUND | {"layers": [3 if bench.tiny else 17], "rank": 256, "corpus_tokens": 1024}
+    yield alone("GPT2-XL's shape: 10 facts at rank 256", bench.reversal(bench.clean("xl"), 10, **how))
+
+
+def _edited(bench: Bench, shape: str, count: int, layer: int) -> Path:
+    return bench.edited(shape, count, [layer], "rome", covariance=False, steps=3)

@@ -1,42 +1,92 @@
-"""Gate epochs and whole reversals, on 50 rephrases."""
+"""Reversals: against the baseline's loop, and as the layers and the facts grow."""
 
 from collections.abc import Iterator
+from pathlib import Path
+
+import torch
 
 import surgery
 from benchmarks import baselines
-from benchmarks.common import LAYER, Bench, Row, ratio, seconds, share_of_peak
+from benchmarks.common import TRAINED, Bench, Row, memory_ratio, share_of_peak, speed_up, time_ratio
+from benchmarks.measuring import command, seconds
 from surgery.model.adapter import Adapter
 from surgery.reversal.gate_optimiser import GateOptimiser, Losses
-from surgery.reversal.job import ReversalJob
 from surgery.reversal.settings import reverse_settings
 
-_RANK = 128
+_LAYERS = {"GPT-2": 3, "SmolLM2": 5}
+_FACTS, _TIMED_FACTS, _EPOCHS = 50, 10, 500
 
 
-def run(bench: Bench) -> Iterator[Row]:
-    facts, plain = bench.rephrases(50), bench.plain
-    with bench.edit.applied(bench.model) as model:
-        adapter = Adapter(model)
-        work = ReversalJob(adapter, facts, LAYER, _RANK, reverse_settings("released", 50, {}))
-        module, reference = surgery.GatedSVD(model, LAYER, _RANK), work.reference_logits
-        baselines.gate_epoch(plain, module, work.prompts[:5], reference)  # a warm-up
-        theirs = seconds(lambda: baselines.gate_epoch(plain, module, work.prompts, reference))
-        for size, name, target in ((5, "5 facts a step", "4×"), (None, "in one batch", "10×")):
-            losses = Losses(
-                adapter, module, work.prompts, reference, reverse_settings("released", 50, {"batch_size": size})
-            )
-            with adapter.coarse():  # as within `reverse`
-                ours = seconds(GateOptimiser(losses, 0).epoch, 3)
-            yield ratio(f"a gate epoch, {name}", theirs, ours, target)
-        yield share_of_peak("the same", _operations(bench, work) / ours)
-        ours = seconds(lambda: surgery.reverse(model, facts, progress=False))
-        yield ratio(
-            "a default reversal of 50 facts with verdicts, against 500 epochs", 500 * theirs, ours, "250×", True
-        )
+def first_run(bench: Bench) -> Iterator[Row]:
+    folder, given = _one_layer(bench, "SmolLM2"), ["--layers", 1, "--rank", 4] * bench.tiny
+    with bench.empty_cache():
+        loading = command("load", folder)[0]
+        out = bench.new_folder() / "out"
+        whole = command("reverse", folder, "--subject", bench.facts[0].subject, "--out", out, *given)[0]
+    work = "SmolLM2: `surgery reverse` of one fact, against only loading the model"
+    yield time_ratio(work, loading.seconds, whole.seconds)
 
 
-def _operations(bench: Bench, work: ReversalJob) -> float:
-    """The products that an epoch cannot avoid: forward and backward, above the layer, from the subject on."""
-    above = sum(part.numel() for part in bench.plain.model.layers[LAYER + 1 :].parameters())
-    live = sum(len(prompt.ids) - prompt.last for prompt in work.prompts)
-    return 4 * (live * above + len(work.prompts) * bench.plain.lm_head.weight.numel())
+def against_the_loop(bench: Bench) -> Iterator[Row]:
+    for name in TRAINED:
+        ours = bench.reversal(_one_layer(bench, name), _FACTS).seconds
+        work = f"{name}: a default reversal of {_FACTS} facts with verdicts, against the baseline's {_EPOCHS} epochs"
+        yield speed_up(work, _EPOCHS * _Epoch(bench, name).baseline(), ours)
+
+
+def over_layers(bench: Bench) -> Iterator[Row]:
+    one = bench.reversal(_one_layer(bench, "GPT-2"), _FACTS).seconds
+    five = bench.reversal(bench.edited("GPT-2", _FACTS, range(1, 6)), _FACTS, layers=range(1, 6)).seconds
+    yield time_ratio(f"GPT-2: {_FACTS} facts over five layers, against one layer", one, five)
+    folder = bench.edited("GPT-2", 12, range(2, 5))
+    project, gates = (bench.reversal(folder, 6, layers=range(2, 5), method=way).seconds for way in ("project", "gates"))
+    yield time_ratio("GPT-2: six facts over three MEMIT layers, against `project`", project, gates)
+
+
+def over_facts(bench: Bench) -> Iterator[Row]:
+    usual = bench.reversal(folder := _one_layer(bench, "GPT-2"), _FACTS)
+    few, many = bench.reversal(folder, 5), bench.reversal(_one_layer(bench, "GPT-2", 500), 500)
+    for work, small, large in (("50 facts against 5", few, usual), ("500 facts against 50", usual, many)):
+        yield time_ratio(f"GPT-2: {work}", small.seconds, large.seconds)
+        yield memory_ratio(f"GPT-2: {work}, memory beside the weights", small.bytes, large.bytes)
+
+
+def epochs(bench: Bench) -> Iterator[Row]:
+    epoch = _Epoch(bench, "SmolLM2")
+    theirs = epoch.baseline()
+    for size, name in ((5, "5 facts a step"), (None, "in one batch")):
+        yield speed_up(f"SmolLM2: a gate epoch, {name}, against the baseline", theirs, ours := epoch.ours(size))
+    yield share_of_peak("SmolLM2: a gate epoch in one batch", epoch.operations() / ours)
+
+
+def _one_layer(bench: Bench, name: str, count: int = _FACTS) -> Path:
+    return bench.edited(name, count, [_LAYERS[name]])
+
+
+class _Epoch:
+    """One epoch of the paper's loss on 50 rephrases. Its cost depends neither on the edits nor on the reference."""
+
+    def __init__(self, bench: Bench, name: str) -> None:
+        model, self.plain = bench.models(name)
+        self.adapter = Adapter(model)
+        self.module = surgery.GatedSVD(model, _LAYERS[name], min(128, self.adapter.d_model))
+        self.prompts = [self.adapter.encoder.prompt(fact.prompt, fact.subject) for fact in bench.rephrases(_FACTS)]
+        self.reference = torch.zeros(len(self.prompts), self.adapter.d_vocab)
+
+    def baseline(self) -> float:
+        sample = self.prompts[:: -(-len(self.prompts) // _TIMED_FACTS)]
+        baselines.gate_epoch(self.plain, self.module, sample[:1], self.reference)  # a warm-up
+        time = seconds(lambda: baselines.gate_epoch(self.plain, self.module, sample, self.reference))
+        return time * len(self.prompts) / len(sample)
+
+    def ours(self, batch_size: int | None) -> float:
+        settings = reverse_settings("released", _FACTS, {"batch_size": batch_size})
+        losses = Losses(self.adapter, self.module, self.prompts, self.reference, settings)
+        with self.adapter.coarse():  # as within `reverse`
+            return seconds(GateOptimiser(losses, 0).epoch, 3)
+
+    def operations(self) -> float:
+        """The products that an epoch cannot avoid: forward and backward, above the layer, from the subject on."""
+        above = sum(part.numel() for part in baselines.blocks(self.plain)[self.module.layer + 1 :].parameters())
+        live = sum(len(prompt.ids) - prompt.last for prompt in self.prompts)
+        return 4 * (live * above + len(self.prompts) * self.plain.lm_head.weight.numel())
