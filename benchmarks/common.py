@@ -35,6 +35,7 @@ class Bench:
     kept: Path
     scratch: Path
     tiny: bool
+    _fetched: dict[str, Path] = field(default_factory=dict)
     _reversals: dict[str, Cost] = field(default_factory=dict)
 
     @cached_property
@@ -58,7 +59,9 @@ class Bench:
     def clean(self, name: str) -> Path:
         """The folder of a trained model, or of a random one in one of `random_models.SHAPES`."""
         if name in TRAINED and not self.tiny:
-            return apart(_fetch, TRAINED[name])
+            if name not in self._fetched:
+                self._fetched[name] = apart(_fetch, TRAINED[name])
+            return self._fetched[name]
         shape = "tiny" if self.tiny else name
         return self._made(shape, random_models.write, shape)
 

@@ -35,7 +35,7 @@ def against_the_loop(bench: Bench) -> Iterator[Row]:
 
 
 def over_layers(bench: Bench) -> Iterator[Row]:
-    one = bench.reversal(_one_layer(bench, "GPT-2"), _FACTS).seconds
+    one = bench.reversal(_one_layer(bench, "GPT-2"), _FACTS, layers=[3]).seconds
     five = bench.reversal(bench.edited("GPT-2", _FACTS, range(1, 6)), _FACTS, layers=range(1, 6)).seconds
     yield time_ratio(f"GPT-2: {_FACTS} facts over five layers, against one layer", one, five)
     folder = bench.edited("GPT-2", 12, range(2, 5))
@@ -44,8 +44,9 @@ def over_layers(bench: Bench) -> Iterator[Row]:
 
 
 def over_facts(bench: Bench) -> Iterator[Row]:
-    usual = bench.reversal(folder := _one_layer(bench, "GPT-2"), _FACTS)
-    few, many = bench.reversal(folder, 5), bench.reversal(_one_layer(bench, "GPT-2", 500), 500)
+    few, usual, many = (
+        bench.reversal(_one_layer(bench, "GPT-2", max(count, _FACTS)), count, layers=[3]) for count in (5, _FACTS, 500)
+    )
     for work, small, large in (("50 facts against 5", few, usual), ("500 facts against 50", usual, many)):
         yield time_ratio(f"GPT-2: {work}", small.seconds, large.seconds)
         yield memory_ratio(f"GPT-2: {work}, memory beside the weights", small.bytes, large.bytes)

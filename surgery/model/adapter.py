@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 from transformers.pytorch_utils import Conv1D
 
-from surgery.base.errors import SurgeryError
+from surgery.base.errors import SurgeryError, warn
 from surgery.model.architectures import Architecture, check_dense_decoder, find_architecture, output_linear, recognise
 from surgery.model.onednn import has_fast_bfloat16
 from surgery.model.passes.bridge_blocks import BridgedBlocks
@@ -26,7 +26,7 @@ from surgery.model.products import Coarseness, Multiplier
 from surgery.model.splice import has_hooks
 from surgery.model.tokens import Encoder, Row
 
-_COPIED = 3 * 2**27  # weights, up to which a model gets packed bfloat16 copies: at most 1.6 GB
+_COPIED = 3 * 2**27  # weights, up to which a model gets packed bfloat16 copies: at most 2.4 GB
 
 Model = Any
 """A HookedTransformer or a TransformerBridge. TransformerLens 4 lacks the first, so no import can name both."""
@@ -133,7 +133,11 @@ class Adapter:
         except (KeyError, AttributeError):  # the bridge has rebuilt parts of the model
             return None
         fast, plain = FastPasses(blocks, self.n_layers, self.budget), PlainPasses(self.model)
-        return blocks if agrees(fast, plain, self.weight(0), thorough=self.architecture is None) else None
+        if agrees(fast, plain, self.weight(0), thorough=self.architecture is None):
+            return blocks
+        if self.architecture:
+            warn(f"The fast pass does not reproduce this {self.architecture.name}, so the slow plain pass is used.")
+        return None
 
     @cached_property
     def passes(self) -> Passes:
