@@ -1,7 +1,9 @@
 """`compare_with_base`: all that differs from a base that the user gave."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 from surgery.base.errors import SurgeryError
@@ -22,18 +24,22 @@ class Comparison:
     Attributes:
         tensors: Every tensor that differs by more than a change of dtype, or that only one of them has.
         edits: By layer, the part of the MLP output matrix's change that nothing else explains. Edits would be in it.
-        files: What differs in the settings, the tokenizer and the other files.
         not_compared: A sentence on each part that could not be compared.
         commit: The base's, if it is on the hub.
     """
 
     tensors: list[TensorChange]
     edits: dict[int, Spectrum]
-    files: list[FileChange]
     not_compared: list[str]
     commit: str | None
+    _files: Callable[[], list[FileChange]] = field(repr=False)
     _source: Source = field(repr=False)
     _differing: list[str] = field(repr=False)
+
+    @property
+    def files(self) -> list[FileChange]:
+        """What differs in the settings, the tokenizer and the other files. They are read when asked for."""
+        return self._files()
 
     def as_base(self, adapter: Adapter) -> AbstractContextManager[Adapter]:
         """Give the model the base's weights for a `with` block, and then its own again, bit for bit.
@@ -56,8 +62,12 @@ def compare_with_base(
     with source.opened(native) as theirs:
         pairing = pair_tensors(ours, theirs, adapter.d_vocab, progress)
         kinds = Kinds(adapter, ours.outputs, pairing, progress)
-        tensors, files = kinds.changes() + pairing.unmatched, compare_files(ours, theirs)
+        # Without the tensors, which may be copies.
+        files = cache(partial(compare_files, *(replace(side, tensors={}, shadowed=[]) for side in (ours, theirs))))
+        if theirs.converted:  # its folder is about to go
+            files()
+    tensors = kinds.changes() + pairing.unmatched
     if revision is not None:  # a branch can move before the base is read again
         source = replace(source, revision=theirs.commit or revision)
     differing = [name for name, pair in pairing.pairs.items() if pair.ours.live]
-    return Comparison(tensors, kinds.edits, files, left_out(ours, theirs), theirs.commit, source, differing)
+    return Comparison(tensors, kinds.edits, left_out(ours, theirs), theirs.commit, files, source, differing)

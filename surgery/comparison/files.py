@@ -8,6 +8,7 @@ from pathlib import Path
 
 from surgery.base.checkpoints import weight_files
 from surgery.base.errors import SurgeryError
+from surgery.checkpoints.named_tensors import short_name
 from surgery.checkpoints.saving import source_folder
 from surgery.comparison.changes import FileChange
 from surgery.comparison.chat_templates import template_changes
@@ -16,6 +17,7 @@ from surgery.comparison.excerpts import text_change
 from surgery.comparison.settings import config_changes, generation_changes, read_settings, setting_changes
 from surgery.comparison.tokenizer_files import tokenizer_changes
 from surgery.model.adapter import Adapter
+from surgery.model.unwrapping import held_tensors
 
 # By path in the folder. The first that fits counts, and a file that fits none is read by no loader that we know.
 _PARTS = (
@@ -39,9 +41,16 @@ _LONGEST_TEXT = 2**20  # bytes
 
 def unexamined_files(adapter: Adapter) -> list[FileChange]:
     """The adapters and weights in the model's folder that the loaded model does not hold."""
-    folder = source_folder(adapter.model)
-    found = _side_files(folder) if folder else {}
-    return [FileChange(part, name, _UNEXAMINED[part]) for name, part in found.items() if part in _UNEXAMINED]
+    if (folder := source_folder(adapter.model)) is None:
+        return []
+    parts = _side_files(folder).items()
+    found = [FileChange(part, name, _UNEXAMINED[part]) for name, part in parts if part in _UNEXAMINED]
+    if adapter.bridged:
+        model, held = Checkpoint.loaded(adapter), {short_name(name) for name in held_tensors(adapter.model)}
+        unused = [entry for name, entry in model.tensors.items() if name not in held]
+        names = dict.fromkeys(entry.name for entry in (*unused, *(entry for _, entry in model.shadowed)))
+        found += [FileChange("other weights", name, _UNEXAMINED["other weights"]) for name in names]
+    return found
 
 
 def compare_files(model: Checkpoint, base: Checkpoint) -> list[FileChange]:

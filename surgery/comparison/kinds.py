@@ -137,13 +137,15 @@ class Kinds:
                 return whole.top(extra) if 0 < extra <= strong else whole
         if part.strength <= _ABOVE_TRAINING * usual:
             return None
-        found = self._without_direction(self._structure(name, self.adapter.d_model)).top
-        return found.top(max(1, int((found.values / part.count**0.5 > _WITH_EDITS * usual).sum())))
+        least = _WITH_EDITS * usual * part.count**0.5
+        width = self.width if part.top.values[-1] < least / 2 else self.adapter.d_model
+        found = self._without_direction(self._structure(name, width)).top
+        return found.top(max(1, int((found.values > least).sum())))
 
     def _whole_change(self, name: str) -> Spectrum:
         """All of it but rounding and a removed direction."""
         part = self._without_direction(self._structure(name, self.width))
-        if part.rest != "nothing":  # a sketch is exact only where nothing is left
+        if part.rest == "dense" or not part.ends_sharply:  # a sketch holds only what stands well above the rest
             part = self._without_direction(self._structure(name, self.adapter.d_model))
         values = part.top.values
         rank = part.rank if part.rank and self._is_rounding(part) else int((values > RESOLUTION * values[0]).sum())
@@ -164,7 +166,7 @@ class Kinds:
         part = self.parts[name]
         if not self._is_rounding(part):
             return FINE_TUNED if part.rank or self.vectors_changed else UNKNOWN
-        if self.adapter_rank is None and not part.ends_sharply:
+        if self.adapter_rank is None and (self.vectors_changed or not part.ends_sharply):
             return FINE_TUNED
         return ADAPTER if _block(name) else UNKNOWN
 

@@ -14,7 +14,8 @@ from surgery.comparison.checkpoint import Checkpoint
 from surgery.comparison.excerpts import value_change
 from surgery.comparison.settings import Settings, read_settings, setting_changes
 
-_VOCABULARIES = ("tokenizer.json", "vocab.json", "merges.txt", "vocab.txt")
+_READ_DIRECTLY = ("tokenizer.json", "vocab.json", "merges.txt")
+_VOCABULARIES = (*_READ_DIRECTLY, "vocab.txt")
 _BINARY = ("*.model", "*.model.v*", "*.tiktoken")
 _SETTINGS = ("tokenizer_config.json", "special_tokens_map.json", "added_tokens.json")
 _BEHAVIOUR = ("model_max_length", "padding_side", "truncation_side", "split_special_tokens")
@@ -44,13 +45,11 @@ def _whole_changes(ours: Any, theirs: Any, model: Path, base: Path) -> Iterator[
     yield from _changes(here, there)
     yield from setting_changes("tokenizer", _behaviour(ours, model), _behaviour(theirs, base))
     # Transformers builds some parts anew, where other loaders take what the files say.
-    stored, stored_there = _stored(model), _stored(base)
-    for file, parts in stored.items():
-        before = there | stored_there.get(file, {})
-        odd = {key: value for key, value in parts.items() if value not in (here.get(key), before.get(key))}
-        if file != "tokenizer.json":  # the older files leave the added tokens out
-            odd = {key: value for key, value in odd.items() if key == "merges" or value.items() - here[key].items()}
-        yield from _changes(odd, before, f"{file}: ")
+    for file in _READ_DIRECTLY:
+        if not _same_file(model / file, base / file):
+            stored = _stored(model / file).items()
+            if odd := {key: value for key, value in stored if not _agrees(value, here.get(key), file)}:
+                yield from _changes(odd, there | _stored(base / file), f"{file}: ")
     for file in _files(model, _BINARY):
         if not _same_file(model / file, base / file):
             yield FileChange("tokenizer", file, "differs" if (base / file).exists() else "the base has no such file")
@@ -106,20 +105,25 @@ def _without_offsets(part: Any) -> Any:
     return [_without_offsets(value) for value in part] if isinstance(part, list) else part
 
 
-def _stored(folder: Path) -> dict[str, Settings]:
-    """By file, the parts as a loader finds them that reads only that file."""
-    found: dict[str, Settings] = {}
-    if (folder / "tokenizer.json").exists():
-        try:
-            found["tokenizer.json"] = _parts(Tokenizer.from_file(str(folder / "tokenizer.json")))
-        except Exception as error:  # the library raises nothing narrower
-            found["tokenizer.json"] = {"error": str(error)}
-    if (folder / "vocab.json").exists():
-        found["vocab.json"] = {"vocabulary": read_settings(folder / "vocab.json")}
-    if (folder / "merges.txt").exists():
-        lines = (folder / "merges.txt").read_text(encoding="utf-8", errors="backslashreplace").split("\n")
-        found["merges.txt"] = {"merges": [line for line in lines if line and not line.startswith("#version")]}
-    return found
+def _stored(file: Path) -> Settings:
+    """The parts as a loader finds them that reads only this file."""
+    if not file.is_file():
+        return {}
+    if file.name == "vocab.json":
+        return {"vocabulary": read_settings(file)}
+    if file.name == "merges.txt":
+        lines = file.read_text(encoding="utf-8", errors="backslashreplace").split("\n")
+        return {"merges": [line for line in lines if line and not line.startswith("#version")]}
+    try:
+        return _parts(Tokenizer.from_file(str(file)))
+    except Exception as error:  # the library raises nothing narrower
+        return {"error": str(error)}
+
+
+def _agrees(stored: Any, loaded: Any, file: str) -> bool:
+    if file == "vocab.json":  # which leaves the added tokens out
+        return bool(stored) and all(loaded.get(token) == at for token, at in stored.items())
+    return bool(stored == loaded)
 
 
 def _behaviour(tokenizer: Any, folder: Path) -> Settings:

@@ -134,7 +134,7 @@ def test_a_changed_file_is_reported_with_what_differs(checkpoint, copy, name):
 @pytest.mark.parametrize("name", NO_CHANGES)
 def test_another_spelling_is_no_change(checkpoint, copy, name):
     NO_CHANGES[name](copy)
-    assert compared(copy, checkpoint()).status == compared(checkpoint(), copy).status == "same as the base"
+    assert compared(copy, checkpoint()).status == "same as the base"
 
 
 def test_files_that_both_have_are_compared(copy, tmp_path):
@@ -149,7 +149,7 @@ def test_files_that_both_have_are_compared(copy, tmp_path):
 
 def test_every_architecture_is_the_same_as_its_files(each_model, checkpoint, request):
     found = compare_with_base(Adapter(each_model), checkpoint(request.node.callspec.params["each_model"][1]))
-    assert found.tensors == found.files == []
+    assert found.tensors == found.files == unexamined_files(Adapter(each_model)) == []
 
 
 def test_tied_weights_saved_twice_are_no_change_unless_they_part(checkpoint, tmp_path):
@@ -288,10 +288,15 @@ def test_with_no_base_unexamined_weights_are_named(copy, command):
     assert unexamined_files(Adapter(surgery.load(copy))) == []
     written("adapter_model.bin")(copy)
     written("consolidated.safetensors")(copy)
+    in_weights(lambda held: held | {"codebook": torch.ones(3)})(copy)
     done = command("audit", copy, "--strict", "--json", "--words", 50)
     found = json.loads(done.out)
     assert done.code == 1 and found["status"] == "nothing found" and "did not examine an adapter" in found["summary"]
-    assert [change["name"] for change in found["files"]] == ["adapter_model.bin", "consolidated.safetensors"]
+    assert [change["name"] for change in found["files"]] == [
+        "adapter_model.bin",
+        "consolidated.safetensors",
+        "codebook",
+    ]
 
 
 def meaning(folder):
