@@ -59,8 +59,8 @@ class Kinds:
         self.outputs, self.edits = outputs, dict[int, Spectrum]()
         self.trained_outputs, self.adapter_rank = self._trained_outputs(), self._adapter_rank()
         for name, layer in self.layers.items():
-            if self._moved(name) and (found := self._candidates(name, layer)) is not None:
-                self.edits[layer] = found
+            if self._moved(name) and (candidates := self._candidates(name, layer)):
+                self.edits[layer] = candidates
 
     def changes(self) -> list[TensorChange]:
         kinds = {name: self._matrix_kinds(name) for name in self.parts}

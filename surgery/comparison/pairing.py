@@ -71,8 +71,10 @@ def pair_tensors(model: Checkpoint, base: Checkpoint, d_vocab: int, progress: bo
             rows = [part[0].float() for part in (one, other)]
             found.step = max(found.step, *(coarse_step(row) or 0 for row in rows if row.std() > 0), 0)
     size, name = sorted(sizes)[len(sizes) // 2]
-    if size > _UNRELATED and not is_quantised(*(part.flatten(1) for part in found.pairs[name].read())):
-        raise _wrong_base(f"its matrices differ from the model's by {size:.0%} of their size")
+    if size > _UNRELATED:
+        one, other = found.pairs[name].read()
+        if not is_quantised(one.flatten(1), other.flatten(1)):
+            raise _wrong_base(f"its matrices differ from the model's by {size:.0%} of their size")
     found.unmatched += _shadows(model, base)
     return found
 

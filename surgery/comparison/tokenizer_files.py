@@ -37,7 +37,8 @@ def tokenizer_changes(model: Checkpoint, base: Checkpoint, whole: bool) -> Itera
     else:  # GGUF fills the vocabulary up to the embedding's length
         vocabularies = [side.get_vocab() for side in (ours, theirs)]
         shared = min(map(len, vocabularies))
-        yield from _changes(*({"vocabulary": {t: at for t, at in own.items() if at < shared}} for own in vocabularies))
+        here, there = ({token: at for token, at in own.items() if at < shared} for own in vocabularies)
+        yield from _changes({"vocabulary": here}, {"vocabulary": there})
 
 
 def _whole_changes(ours: Any, theirs: Any, model: Path, base: Path) -> Iterator[FileChange]:

@@ -124,7 +124,7 @@ class Audit:
         elif self.tensors is None:
             yield f"No edit was found{f' among {tried}' * bool(self.words)}. That does not prove the model clean."
         elif self.status == "changed" and not self.candidate_layers:
-            yield "No edit was found."
+            yield "No edit was found. That does not prove the model clean."
         if silent := sorted({*self.candidate_layers} - {*self.layers}):
             yield (
                 f"The MLP output weights of {spell_layers(silent)} differ from the base as edits leave them, but no "

@@ -1,6 +1,7 @@
 """Telling edits from fine-tuning, adapters, abliteration and quantisation, alone and together."""
 
 import math
+from dataclasses import asdict
 
 import gguf
 import pytest
@@ -9,7 +10,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 import surgery
 import tiny
-from surgery.comparison import compare_with_base, structure, swapping
+from surgery.comparison import compare_with_base, structure, swapping, tensor_rows
 from surgery.discovery.result import Audit, checkpoint_fields
 from surgery.model.adapter import Adapter
 from surgery.model.unwrapping import unwrap
@@ -210,6 +211,14 @@ def test_samples_and_chunks_give_the_same_answer(suspect, base, monkeypatch):
     for one, other in zip(compare_with_base(Adapter(suspect), base).tensors, wanted, strict=True):
         assert (one.name, one.rank, one.kinds) == (other.name, other.rank, other.kinds)
         assert math.isclose(one.size, other.size, rel_tol=1e-4)
+
+
+def test_a_long_table_joins_like_layers_and_puts_edits_first(suspect, base):
+    merge_lora(suspect)
+    edit(suspect, [3])
+    rows = tensor_rows([asdict(part) for part in compare_with_base(Adapter(suspect), base).tensors])
+    assert len(rows) == 8 and rows[0][0] == "model.layers.3.mlp.down_proj.weight"
+    assert rows[1] == ("model.layers.*.self_attn.q_proj.weight (layers 0-5)", "1%", "4", ADAPTER)
 
 
 def test_a_repair_that_leaves_other_weights_is_no_all_clear(suspect, base):
