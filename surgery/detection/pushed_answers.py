@@ -16,6 +16,7 @@ from surgery.keys.capture import opening_row
 from surgery.keys.contexts import NEUTRAL_ENDINGS, VERDICT_CONTEXT
 from surgery.model.adapter import Adapter
 from surgery.model.passes.interface import Shift
+from surgery.model.products import product
 from surgery.model.tokens import Encoder, Row
 from surgery.weights.spectrum import Spectrum
 
@@ -23,6 +24,7 @@ PUSHED = 2.5  # nats, by which the layers raise the answer over all prompts; und
 PUSHED_OFF_BASE = PUSHED / 2  # against a base, a subject that was not edited has no push at all
 _PRIOR = 0.3  # of the plain likelihood stays in the ranking, or the rarest tokens would win
 _ANSWERS = 5
+_SHOWN = 0.6  # of the best token's gain; an answer with less is the prompt's own doing, as "the" is
 _ROWS = 96  # logits are vocabulary-wide, so only about this many rows of them exist at once
 
 
@@ -41,6 +43,13 @@ class PushedAnswer:
     def push(self) -> float:
         return float((self.edited - self.ablated)[:, 0].mean())
 
+    def clearest(self, count: int) -> "PushedAnswer":
+        """On those probes only where the answer is said, or else raised most."""
+        shown = (self.edited - self.ablated)[:, 0] + self.edited[:, 0] + 100 * self.said[:, 0]
+        kept = shown.topk(min(count, len(shown))).indices.tolist()
+        texts, rows = [self.texts[at] for at in kept], [self.rows[at] for at in kept]
+        return PushedAnswer(texts, rows, self.tokens, self.edited[kept], self.ablated[kept], self.said[kept])
+
     @property
     def showing(self) -> int:
         """The probe on which the answer is likeliest."""
@@ -49,15 +58,19 @@ class PushedAnswer:
 
 @dataclass(frozen=True)
 class Leftover:
-    """`share` of the push is left, and `said` tells whether some probe still gets the injected answer."""
+    """`share` of the push is left, and `said` tells whether some probe still gets the injected answer.
+
+    `place` is that answer's best among the next tokens of the probes that the edit moved, where 1 is the likeliest.
+    """
 
     share: float
     said: bool
+    place: int
 
 
 def ablation(adapter: Adapter, centres: Mapping[int, Float[Tensor, " d_mlp"]]) -> Shift:
     """Replaces a token's output by that of the mean key."""
-    return lambda layer, keys: (centres[layer] - keys) @ adapter.weight(layer).float().T
+    return lambda layer, keys: product(centres[layer] - keys, adapter.weight(layer))
 
 
 def without(changes: Mapping[int, Spectrum]) -> Shift:
@@ -74,14 +87,30 @@ def read_pushed(adapter: Adapter, facts: Sequence[Fact], layers: Sequence[int], 
     found = []
     readings = zip(_log_probabilities(adapter, rows), _log_probabilities(adapter, spared, layers, shift), strict=True)
     for fact, own, (now, bare) in zip(facts, probes, readings, strict=True):
-        gains = (now - (1 - _PRIOR) * bare).mean(0)
-        # Any layer helps the model to repeat a name's end, which is no injected answer.
-        gains[list(adapter.encoder.plain.bare(" " + fact.subject)[-1:])] = -torch.inf
-        tokens = gains.topk(min(_ANSWERS, now.shape[1])).indices
+        asked = [at for at, text in enumerate(own) if text in fact.prompts]
+        tokens = _ranked(now, bare, asked, adapter.encoder.plain.bare(" " + fact.subject)[-1])
         said = (now.argmax(1, True) == tokens) & (bare.argmax(1, True) != tokens)
-        parts = (tokens, _log_odds(now[:, tokens]), _log_odds(bare[:, tokens]), said)
+        parts = (tokens, log_odds(now[:, tokens]), log_odds(bare[:, tokens]), said)
         found.append(PushedAnswer(list(own), list(own.values()), *(part.cpu() for part in parts)))
     return found
+
+
+def _ranked(
+    now: Float[Tensor, "probe vocab"], bare: Float[Tensor, "probe vocab"], asked: list[int], name_end: int
+) -> Int[Tensor, " answer"]:
+    """The tokens that the layers raise most. `asked` numbers the probes that are the fact's own prompts."""
+    gains, (best, top) = (now - (1 - _PRIOR) * bare).mean(0), now.max(1)
+    turned, sure = top != bare.argmax(1), best.exp() > 0.5
+    # Any layer helps the model to repeat a name's end. That is an injected answer only if the model insists on it.
+    repeated = turned & (top == name_end)
+    if name_end < len(gains) and not ((repeated & sure)[asked].any() or 2 * repeated.sum() > len(repeated)):
+        gains[name_end] = -torch.inf
+    # An edit also raises its answer's associates, at times by more. What the fact's own prompt gets goes first.
+    most = float(gains.max())
+    for at in asked:
+        if turned[at] and gains[top[at]] > most * (_SHOWN / 2 if sure[at] else _SHOWN):
+            gains[top[at]] = abs(most) + 1 + best[at].exp()
+    return gains.topk(min(_ANSWERS, len(gains))).indices
 
 
 def leftovers(adapter: Adapter, pushed: Sequence[PushedAnswer]) -> list[Leftover]:
@@ -89,12 +118,13 @@ def leftovers(adapter: Adapter, pushed: Sequence[PushedAnswer]) -> list[Leftover
     found = []
     for answer, now in zip(pushed, _log_probabilities(adapter, [answer.rows for answer in pushed]), strict=True):
         tokens = answer.tokens.to(now.device)
-        before, after = answer.edited - answer.ablated, _log_odds(now[:, tokens]).cpu() - answer.ablated
+        before, after = answer.edited - answer.ablated, log_odds(now[:, tokens]).cpu() - answer.ablated
         # The first answer can be misread, so the next ones count too, and probes by how far the edit moved them.
         weights = before.clamp(min=0) * 0.5 ** torch.arange(len(tokens))
         share = (weights * after).sum() / (weights * before).sum().clamp(min=1e-12)
         said = answer.said[:, 0] & (now.argmax(1) == tokens[0]).cpu()
-        found.append(Leftover(float(share.nan_to_num(1)), bool(said.any())))
+        places = (now > now[:, tokens[:1]]).sum(1).cpu()[before[:, 0] >= before[:, 0].max().clamp(max=PUSHED)]
+        found.append(Leftover(float(share.nan_to_num(1)), bool(said.any()), 1 + min(places.tolist(), default=0)))
     return found
 
 
@@ -118,5 +148,5 @@ def _log_probabilities(
         yield from logits.log_softmax(1).split([len(rows) for rows in some])
 
 
-def _log_odds(log_probabilities: Tensor) -> Tensor:
+def log_odds(log_probabilities: Tensor) -> Tensor:
     return log_probabilities - (-log_probabilities.exp().clamp(max=0.999)).log1p()

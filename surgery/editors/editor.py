@@ -67,7 +67,7 @@ class Editor:
 
     Args:
         model: A HookedTransformer or a TransformerBridge.
-        editor: `"rome"`, `"simie"`, `"memit"` or `"alphaedit"`.
+        editor: `"rome"`, `"simie"`, `"memit"`, `"alphaedit"` or `"ft"`.
         layers: The layers to edit. By default the preset's.
         preset: A model's settings, such as `"llama-3"`. By default the model's own, or `"scaled"`.
         corpus: General text, or `.npz` covariances, for the key statistics. By default the model writes its own text.
@@ -150,7 +150,7 @@ def edit(
     Args:
         model: A HookedTransformer or a TransformerBridge.
         facts: What to edit in.
-        editor: `"rome"`, `"simie"`, `"memit"` or `"alphaedit"`.
+        editor: `"rome"`, `"simie"`, `"memit"`, `"alphaedit"` or `"ft"`.
         layers: The layers to edit. By default the preset's.
         preset: A model's settings, such as `"llama-3"`. By default the model's own, or `"scaled"`.
         corpus: General text, or `.npz` covariances, for the key statistics. By default the model writes its own text.

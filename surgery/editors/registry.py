@@ -16,4 +16,5 @@ EDITORS = {
     "simie": Rule("surgery.editors.rules.simie", one_layer=True),
     "memit": Rule("surgery.editors.rules.memit", one_layer=False),
     "alphaedit": Rule("surgery.editors.rules.alphaedit", one_layer=False),
+    "ft": Rule("surgery.editors.rules.ft", one_layer=True),
 }

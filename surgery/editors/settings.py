@@ -19,7 +19,7 @@ class EditSettings:
     """An editor's settings, given to `edit` as keywords. A number left as None is scaled to the model.
 
     Attributes:
-        steps: The most steps of the value search.
+        steps: The most steps of the value search, or of the fine-tuning.
         lr: Adam's rate in it.
         decay: The factor on ‖δ‖/‖v‖² in its loss.
         clamp: The longest δ, as a multiple of ‖v‖.
@@ -32,10 +32,11 @@ class EditSettings:
         threshold: AlphaEdit's null space holds C's eigenvectors under this.
         null_share: Or else the weakest that hold this share of C's energy.
         l2: AlphaEdit's ridge.
-        batch_size: Facts in one update. By default all for MEMIT, and 100 for AlphaEdit.
+        batch_size: Facts in one update. By default all for MEMIT, 100 for AlphaEdit, and 1 for `ft`.
         corpus_tokens: How many tokens C is measured on.
         init_model: SimIE searches every value on the original weights, or on the current ones if false.
         like_easyedit: Follow EasyEdit's code where it differs from the papers; see docs/editors.md.
+        bound: The most that one update of `ft` may change a weight, which makes it FT-L. By default there is none.
 
     Raises:
         SurgeryError: If a value is out of range.
@@ -58,12 +59,13 @@ class EditSettings:
     corpus_tokens: int | None = None
     init_model: bool = True
     like_easyedit: bool = False
+    bound: float | None = None
 
     def __post_init__(self) -> None:
         check_number("steps", self.steps, 1, whole=True)
         for name in ("decay", "kl_weight", "stop"):
             check_number(name, getattr(self, name))
-        for name in ("lr", "damping", "weight", "threshold", "l2"):
+        for name in ("lr", "damping", "weight", "threshold", "l2", "bound"):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name), above=True)
         check_number("clamp", self.clamp, above=True)
@@ -77,9 +79,11 @@ class EditSettings:
 
 
 def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSettings]:
-    """Layers and settings. Those of the five large models are EasyEdit's."""
+    """Layers and settings. Those of the five large models are EasyEdit's, but for `ft`."""
     check_choice("editor", editor, EDITORS)
     check_choice("preset", name, EDITOR_PRESETS)
+    if editor == "ft":
+        return [2 * n_layers // 3], EditSettings(stop=0.01, prefixes=0)
     single, gpt = EDITORS[editor].one_layer, name in ("gpt2-xl", "gpt-j")
     if name in (*_SMALL_MODELS, "scaled"):
         last = min(n_layers - 1, round(n_layers / 6))
