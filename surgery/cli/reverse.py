@@ -13,6 +13,8 @@ from surgery.cli import options as o
 from surgery.cli.output import check_paths, finish, resumable
 from surgery.cli.terminal import say, show_table
 from surgery.facts.fact import Fact
+from surgery.facts.layouts import Leftovers
+from surgery.reversal.keeping import facts_to_keep
 from surgery.reversal.registry import METHODS
 from surgery.reversal.settings import reverse_settings
 
@@ -22,12 +24,14 @@ def reverse(
     output: o.OutputOptions,
     file: Annotated[Path | None, Argument(metavar="[FACTS]", help="A fact file, or an audit's JSON or folder.")] = None,
     subject: Annotated[list[str] | None, Option(metavar="TEXT", help="A subject to undo. Repeatable.")] = None,
+    keep: Annotated[Path | None, Option(metavar="FACTS", help="Facts, or a list of subjects, to hold still.")] = None,
     base: o.Base = None,
+    base_revision: Annotated[str | None, Option(help="The base's commit, tag or branch on the hub.")] = None,
     layers: Annotated[str, Option(help="Such as 5, 4-8, or auto.")] = "auto",
     method: Annotated[str, Option(help="gates, project, reedit or global.")] = "gates",
     rank: Annotated[str | None, Option(help="A number, or auto. Default: auto, or the preset's.")] = None,
     preset: Annotated[str, Option(help="default, paper or released.")] = "default",
-    seed: Annotated[int, Option(help="For the noise and the order of the facts.")] = 0,
+    seed: Annotated[int, Option(help="For all random numbers that the gates depend on.")] = 0,
     corpus: o.Corpus = None,
     settings: o.Settings = None,
     *,
@@ -44,15 +48,24 @@ def reverse(
     reverse_settings(preset, 1, changes)
     if file is None and not subject:
         raise SurgeryError("Say what to undo: give a fact file, or --subject.")
+    if base_revision and not base:
+        raise SurgeryError("--base-revision needs --base.")
     if base:
         check_model_name(base, loading.allow_pickle)
     check_paths(output, model, file, corpus, base)
-    file = file / AUDIT_FILE if file and (file / AUDIT_FILE).exists() else file
-    facts = (reading.read(file) if file else []) + [Fact("{} is", text) for text in subject or ()]
+    if keep:
+        check_paths(output, model, keep, None)
+    listed, rest = reading.read_all(_within(file)) if file else ([], Leftovers())
+    facts = listed + [Fact("{} is", text) for text in subject or ()]
+    # A subject that is also named to be undone overrules its mark, which `detect` may have set.
+    named = {fact.subject.casefold() for fact in facts[len(listed) :]}
+    marked = [fact for fact in rest.kept if fact.subject.casefold() not in named]
+    kept = facts_to_keep(marked + (reading.read_subjects(_within(keep)) if keep else []), facts)
     loaded = loading.load(model)
     from surgery.reversal.reversing import reverse
 
     how: dict[str, Any] = {"preset": preset, "seed": seed, "corpus": corpus and str(corpus), "base": base}
+    how |= {"base_revision": base_revision}
     with resumable(output.out) as work:
         result = reverse(
             loaded,
@@ -60,6 +73,8 @@ def reverse(
             chosen,
             method=method,
             rank=size,
+            keep=kept,
+            likely_layers=rest.layers,
             checkpoint=work,
             allow_pickle=loading.allow_pickle,
             **how,
@@ -69,6 +84,11 @@ def reverse(
     show_verdicts(result)
 
 
+def _within(path: Path) -> Path:
+    """An audit's folder stands for its JSON."""
+    return path / AUDIT_FILE if (path / AUDIT_FILE).exists() else path
+
+
 def show_verdicts(result: Any) -> None:
     """Ends with a line for each fact."""
     if result.layers:
@@ -76,6 +96,13 @@ def show_verdicts(result: Any) -> None:
         say(f"Ordinary subjects moved by {result.drift.subjects:.3f} nats, and plain text by {result.drift.text:.3f}.")
     else:
         say("Nothing looks edited for these facts. The model is unchanged.")
+    if result.kept:
+        say(f"Of {len(result.kept)} facts to keep, {sum(fact.held for fact in result.kept)} still get the same answer.")
+        moves = [(fact.held, fact.prompt, fact.before, fact.after, f"{fact.kl:.3f}") for fact in result.kept]
+        show_table(("held", "prompt", "before", "after", "KL"), moves)
+    for fact in result.facts:
+        if fact.reason:
+            say(f"{fact.subject} ({fact.verdict}): {fact.reason}")
     for word, advice in dict.fromkeys((fact.verdict, fact.advice) for fact in result.facts if fact.advice):
         say(f"If {word}: {advice}")
     rows = [(fact.verdict, fact.prompt, fact.injected, fact.before, fact.after, fact.reached) for fact in result.facts]

@@ -33,8 +33,7 @@ class SubjectKeys:
         controls = [
             subject_row(plain, name, prefix=text) for text in SUBJECT_CONTEXTS[1:3] for name in CONTROL_SUBJECTS
         ]
-        weighed = {at: _rows(adapter.encoder, fact) for at, fact in enumerate(facts)}
-        return cls.at(adapter, weighed, OrdinaryKeys.of(adapter, controls, layers))
+        return cls.at(adapter, context_rows(adapter.encoder, facts), OrdinaryKeys.of(adapter, controls, layers))
 
     @classmethod
     def at(cls, adapter: Adapter, weighed: Mapping[int, Mapping[Row, float]], ordinary: OrdinaryKeys) -> "SubjectKeys":
@@ -42,6 +41,18 @@ class SubjectKeys:
         owners, rows, shares = zip(*((at, *pair) for at, own in weighed.items() for pair in own.items()), strict=True)
         read = adapter.read(rows, list(ordinary.keys))
         return cls(read.keys, torch.tensor(shares) * ~ordinary.sinks(read)[:, -1], torch.tensor(owners), ordinary)
+
+    @classmethod
+    def in_prompts(
+        cls, adapter: Adapter, facts: Mapping[int, Fact], ordinary: OrdinaryKeys, from_subject: bool = False
+    ) -> "SubjectKeys":
+        """At every token of the facts' own prompts, or from the subject's last on. Each key has a share of one."""
+        weighed: dict[int, dict[Row, float]] = {at: {} for at in facts}
+        for at, fact in facts.items():
+            for prompt in (adapter.encoder.prompt(text, fact.subject) for text in fact.prompts):
+                places = range(prompt.last if from_subject else 0, len(prompt.ids))
+                weighed[at] |= {Row(prompt.ids[: place + 1], (place,)): 1.0 for place in places}
+        return cls.at(adapter, weighed, ordinary)
 
     @property
     def count(self) -> int:
@@ -60,6 +71,22 @@ class SubjectKeys:
         owners, shares = self.owners.to(vectors.device), self.shares.to(vectors)[:, None]
         sums = vectors.new_zeros(self.count, vectors.shape[1]).index_add(0, owners, vectors * shares)
         return sums / shares.new_zeros(len(sums), 1).index_add(0, owners, shares).clamp(min=1e-12)
+
+    def split(
+        self, vectors: Float[Tensor, "key width"]
+    ) -> tuple[Float[Tensor, "fact width"], Float[Tensor, "key width"]]:
+        """Each fact's mean, and each vector's deviation from it, scaled by the root of its share."""
+        means = self.by_fact(vectors)
+        return means, (vectors - means[self.owners.to(means.device)]) * self.shares.sqrt().to(vectors)[:, None]
+
+    def weighed(self, layer: int) -> Float[Tensor, "key d_mlp"]:
+        """Scaled by the roots of their shares."""
+        return self.keys[layer] * self.shares.sqrt().to(self.keys[layer])[:, None]
+
+
+def context_rows(encoder: Encoder, facts: Sequence[Fact]) -> dict[int, dict[Row, float]]:
+    """Each fact's subject in its own prompts and in the neutral contexts, with each row's share."""
+    return {at: _rows(encoder, fact) for at, fact in enumerate(facts)}
 
 
 def _rows(encoder: Encoder, fact: Fact) -> dict[Row, float]:

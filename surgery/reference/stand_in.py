@@ -10,6 +10,7 @@ from torch import Tensor
 from surgery.keys.contexts import CONTROL_SUBJECTS
 from surgery.keys.subject_keys import SubjectKeys
 from surgery.model.adapter import Adapter
+from surgery.model.products import product
 from surgery.model.tokens import Prompt, Row
 from surgery.scoring.metrics import kl_divergence, logits_in_parts
 from surgery.weights.spectrum import Spectrum
@@ -17,19 +18,25 @@ from surgery.weights.spectrum import Spectrum
 
 @dataclass(frozen=True)
 class Reference:
-    """Without `spectra` at every token, or at the subject's last only. If `exact`, they are the change from a base."""
+    """Without `spectra` at every token, or at the subject's last only. If `exact`, they are the change from a base.
+
+    With the `whole` matrices, an edit's output is read from those, since no rank holds all of a thinly spread edit.
+    """
 
     adapter: Adapter
     spectra: Mapping[int, Spectrum]
     everywhere: bool
     exact: bool = False
+    whole: Mapping[int, Float[Tensor, "d_model d_mlp"]] | None = None
 
     @property
     def rank(self) -> int:
         return max(len(spectrum.values) for spectrum in self.spectra.values())
 
     def edit_outputs(self, keys: SubjectKeys, layer: int) -> Float[Tensor, "key d_model"]:
-        """What the edits write at these keys. W_dom also holds what the original writes for any subject."""
+        """What the edits write at these keys. The weights also hold what the original writes for any subject."""
+        if self.whole:
+            return product(keys.centred(layer), self.whole[layer])
         return self.spectra[layer].matrix(keys.keys[layer] if self.exact else keys.centred(layer))
 
     def row(self, prompt: Prompt) -> Row:

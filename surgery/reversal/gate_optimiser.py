@@ -17,7 +17,7 @@ from surgery.hooks import sphere
 from surgery.model.adapter import Adapter
 from surgery.model.passes.packing import split
 from surgery.model.tokens import Prompt, Row
-from surgery.reversal.local_fit import LocalFit
+from surgery.reversal.local.gate_fit import LocalProblem
 from surgery.reversal.losses import interference_loss, reference_loss, total_loss
 from surgery.reversal.settings import ReverseSettings
 from surgery.weights.tensor_files import Store
@@ -92,9 +92,9 @@ class Losses:
 
 
 class GateOptimiser:
-    """Adam on the losses. With a local fit as `anchor`, its objective stays in the loss, so the edit stays out."""
+    """Adam on the losses. With a local problem as `anchor`, its distance stays in the loss, so the edit stays out."""
 
-    def __init__(self, losses: Losses, seed: int, anchor: LocalFit | None = None) -> None:
+    def __init__(self, losses: Losses, seed: int, anchor: LocalProblem | None = None) -> None:
         self.losses, self.seed, self.anchor = losses, seed, anchor
         self.settings, self.layer = losses.settings, losses.module.layer
         self.logits = list(losses.module.parameters())
@@ -112,7 +112,7 @@ class GateOptimiser:
             self.adam.zero_grad()
             total += self.losses.backward(batch.tolist(), generator)
             if self.anchor:
-                self.anchor.backward(settings.lambda_ref * _ANCHOR)
+                (settings.lambda_ref * _ANCHOR * self.anchor.distance(self.losses.module.gates)).backward()
             self.adam.step()
         ref, interference = (total / count).tolist()
         loss = total_loss(settings, ref, interference)

@@ -1,6 +1,7 @@
 """What every reversal method gets: the facts, the layers and the reference."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 from torch import Tensor
@@ -8,27 +9,38 @@ from torch import Tensor
 from surgery.base.choices import parse_layers
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
+from surgery.checkpoints.finite import check_finite
+from surgery.comparison import Comparison
 from surgery.detection.examination import Examination
 from surgery.facts.fact import Fact
 from surgery.keys.contexts import CONTROL_SUBJECTS, PLAIN_TEXT
-from surgery.keys.statistics import corpus_digest, key_statistics
+from surgery.keys.statistics import corpus_digest
 from surgery.keys.subject_keys import SubjectKeys
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Prompt
 from surgery.reference.fitting import fit_reference
+from surgery.reference.rank import largest_rank
 from surgery.reference.stand_in import Reference
-from surgery.reversal.checking import RemovalCheck
-from surgery.reversal.local_problem import RemovalTargets
+from surgery.reversal.checks.base_answers import BaseAnswer, base_answers, tied_to_wording
+from surgery.reversal.checks.removal import RemovalCheck
+from surgery.reversal.local.protected import general_moments, kept_keys
+from surgery.reversal.local.solver import Solver
+from surgery.reversal.local.targets import RemovalTargets
 from surgery.reversal.settings import ReverseSettings
-from surgery.scoring.drift import DriftMeter
-from surgery.weights.spectrum import Spectrum
+from surgery.reversal.verdicts import Remains
+from surgery.scoring.drift import Drift, DriftMeter
+from surgery.weights.low_rank import LowRank
 from surgery.weights.tensor_files import Store
+
+_WEIGHT_PER_NEURON = 0.02  # kᵀC⁻¹k grows with d_mlp, whatever the keys' size
+_WORDING_WEIGHT = 10.0  # a prompt's common words are in C too, which holds them far more firmly than a name
+_NEARLY_ALL = 0.75  # of the edits that a base shows
 
 
 class ReversalJob:
     """One reversal's parts, each computed from the edited model when it is first needed.
 
-    `changes` are the edits as a base model shows them, if the user gave one.
+    `comparison` is with a base model, if the user gave one. `likely_layers` are used where no layers are named.
     """
 
     def __init__(
@@ -42,18 +54,37 @@ class ReversalJob:
         corpus: PathLike | None = None,
         store: Store | None = None,
         progress: bool = False,
-        changes: Mapping[int, Spectrum] | None = None,
+        comparison: Comparison | None = None,
+        kept: Sequence[Fact] = (),
+        likely_layers: Sequence[int] = (),
     ) -> None:
-        self.adapter, self.given, self._rank, self.settings, self.changes = adapter, facts, rank, settings, changes
+        self.adapter, self.given, self._rank, self.settings, self.kept = adapter, facts, rank, settings, kept
+        self.comparison, self.changes = comparison, comparison.edits if comparison else None
+        self.measured: tuple[list[Remains], Drift] | None = None  # of the finished patch, if a method has done so
         self.seed, self.corpus, self.store, self.progress = seed, corpus, store or Store(None), progress
         self.text = corpus_digest(corpus)
-        self.prompts_of(facts)  # a prompt that does not fit is refused before the long work
-        if not adapter.is_finite():
-            raise SurgeryError("The model's weights are not finite (NaN or infinity), so nothing can be reversed.")
+        self.prompts_of([*facts, *kept])  # a prompt that does not fit is refused before the long work
+        check_finite(adapter.model)
         self.named = layers is not None and layers != "auto"
         named = adapter.layers(parse_layers(layers) if isinstance(layers, str) else layers) if self.named else None  # type: ignore[arg-type]
-        self.examination = Examination(adapter, facts, named, changes, progress)
+        likely = adapter.layers(likely_layers) if likely_layers and not comparison else None
+        self.examination = Examination(adapter, facts, named or likely, self.changes, progress)
         self.layers = self.examination.layers
+
+    @cached_property
+    def base_answers(self) -> list[list[BaseAnswer]]:
+        """For each given fact. Without a base there are none."""
+        if self.comparison is None:
+            return [[] for _ in self.given]
+        return base_answers(self.adapter, self.given, self.comparison, self.layers)
+
+    @cached_property
+    def edited(self) -> list[bool]:
+        """For each given fact: its subject looks edited, or the layers' change from a base sets its answer."""
+        return [
+            marked or any(answer.insists and not answer.out_of_reach for answer in own)
+            for marked, own in zip(self.examination.edited, self.base_answers, strict=True)
+        ]
 
     @cached_property
     def chosen(self) -> list[int]:
@@ -61,7 +92,7 @@ class ReversalJob:
         everything = list(range(len(self.given))) if self.layers else []
         if not self.settings.spare_unedited:
             return everything
-        edited = [at for at in everything if self.examination.edited[at]]
+        edited = [at for at in everything if self.edited[at]]
         # Naming the layers is how a user overrules the detection.
         return edited or (everything if self.named and self.changes is None else [])
 
@@ -81,10 +112,27 @@ class ReversalJob:
         return SubjectKeys.of(self.adapter, self.facts, self.layers)
 
     @cached_property
+    def wordings(self) -> SubjectKeys | None:
+        """The keys at all tokens of those facts' prompts whose edit acts elsewhere than at the subject."""
+        if self.comparison is None:
+            return None
+        pushes = [answer.push for answer in self.examination.pushed(self.chosen)]
+        if not (numbers := tied_to_wording([self.base_answers[at] for at in self.chosen], pushes)):
+            return None
+        found = {at: self.facts[at] for at in numbers}
+        keys = SubjectKeys.in_prompts(self.adapter, found, self.subject_keys.ordinary)
+        return replace(keys, shares=keys.shares * _WORDING_WEIGHT)
+
+    @cached_property
     def estimate(self) -> Reference:
         """The reference that the edited model alone gives. Gates act on its singular vectors."""
         rank = self._rank if isinstance(self._rank, int) else self.subject_keys
-        return fit_reference(self.adapter, self.layers, rank, self.settings.reference == "all")
+        if not isinstance(rank, int) and self.wordings is not None:  # fine-tuning spreads over all components
+            rank = largest_rank(min(self.adapter.d_model, self.adapter.d_mlp))
+        found = fit_reference(self.adapter, self.layers, rank, self.settings.reference == "all")
+        if isinstance(rank, int) or found.everywhere or self.comparison:
+            return found
+        return replace(found, whole={layer: self.adapter.weight(layer).clone() for layer in self.layers})
 
     @cached_property
     def reference(self) -> Reference:
@@ -101,11 +149,37 @@ class ReversalJob:
     def reference_logits(self) -> Tensor:
         return self.reference.logits(self.prompts)
 
+    def solvers(self, confined: bool = False) -> dict[int, Solver]:
+        """If `confined`, a change reads only where the base's difference reads."""
+        adapter, ordinary = self.adapter, self.subject_keys.ordinary
+        moments = general_moments(adapter, ordinary, self.corpus, self.settings.corpus_tokens, self.progress)
+        kept, weight = (
+            kept_keys(adapter, self.kept, ordinary),
+            self.settings.weight or _WEIGHT_PER_NEURON * adapter.d_mlp,
+        )
+        return {
+            layer: Solver(moments.pop(layer), weight, kept[layer], spectrum.right if confined else None, self.seed)
+            for layer, spectrum in self.reference.spectra.items()
+        }
+
     @cached_property
     def targets(self) -> RemovalTargets:
-        tokens = self.settings.corpus_tokens
-        statistics = key_statistics(self.adapter, self.layers, self.corpus, tokens, self.progress, own_text=False)
-        return RemovalTargets(self.subject_keys, self.reference, statistics, self.settings)
+        reference, strength = self.reference, self.settings.strength
+        others = reference.exact and len(self.facts) + len(self.kept) < _NEARLY_ALL * reference.rank
+        # Reading only where the true change reads finds the editor's key from a poor prompt. But it leaves no room to
+        # spare other edits, so it is for when few are to stay.
+        solvers = self.solvers(confined=reference.exact and not others and not self.kept)
+        leave_common = others and strength is None and self.wordings is None
+        targets = RemovalTargets(self.subject_keys, reference, solvers, strength, leave_common)
+        if self.wordings is not None:
+            targets.widen(self.wordings, new_directions=True)
+        return targets
+
+    def sparing_kept(self, changes: dict[int, LowRank]) -> dict[int, LowRank]:
+        """For the methods that know nothing of the facts to keep."""
+        if not self.kept:
+            return changes
+        return {layer: solver.spare_kept(changes[layer]) for layer, solver in self.solvers().items()}
 
     @property
     def refines(self) -> bool:
@@ -114,7 +188,8 @@ class ReversalJob:
 
     @cached_property
     def check(self) -> RemovalCheck:
-        return RemovalCheck(self.facts, self.examination.pushed(self.chosen), self.subject_keys, self.reference)
+        pushed, answers = self.examination.pushed(self.chosen), [self.base_answers[at] for at in self.chosen]
+        return RemovalCheck(self.facts, pushed, self.subject_keys, self.reference, answers, self.wordings)
 
     @cached_property
     def drift_meter(self) -> DriftMeter:

@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from surgery.base.results import data_frame
+from surgery.reversal.checks.kept import Kept
 from surgery.reversal.gate_optimiser import Step
 from surgery.reversal.settings import ReverseSettings
 from surgery.reversal.verdicts import NOT_EDITED, VERDICTS
@@ -29,10 +30,11 @@ class Outcome:
         reached: On every prompt the likeliest token is the reference's, or the KL is under 0.1. It says little about
             removal. None, like the three above, if the fact was left alone.
         verdict: `"removed"`, `"weakened"`, `"still there"` or `"not edited"`.
-        injected: The first token of the answer that the edit seems to inject.
+        injected: The first word of the answer that the edit seems to inject, or its first token.
         output_left: The share of the edit's output that is left, in the worst of some contexts that no solve used.
         push_left: The share that is left of its push on the injected answer.
         advice: What to try next, unless the fact is removed.
+        reason: Why the fact is not called removed, and whether its edit is probably gone all the same.
     """
 
     subject: str
@@ -48,6 +50,7 @@ class Outcome:
     output_left: float | None = None
     push_left: float | None = None
     advice: str | None = None
+    reason: str | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,6 +65,7 @@ class ReverseResult:
         rank: The number of singular components used, or None if nothing was done.
         settings: The settings as they were used.
         drift: How far ordinary `subjects` and plain `text` moved, as KL in nats, or None if that was not measured.
+        kept: For each fact to keep: its answers `before` and `after`, their `kl`, and whether it `held`.
     """
 
     patch: Patch
@@ -71,6 +75,7 @@ class ReverseResult:
     rank: int | None
     settings: ReverseSettings
     drift: Drift | None = None
+    kept: list[Kept] = field(default_factory=list)
 
     @property
     def layers(self) -> list[int]:
@@ -90,8 +95,9 @@ class ReverseResult:
     def record(self) -> dict[str, Any]:
         """All but the patch, as `run.json` holds it."""
         facts = [{"verdict": fact.verdict} | asdict(fact) for fact in self.facts]
-        about = {"method": self.method, "rank": self.rank, "drift": self.drift and asdict(self.drift)}
-        return about | {"settings": asdict(self.settings), "facts": facts, "history": list(map(asdict, self.history))}
+        about: dict[str, Any] = {"method": self.method, "rank": self.rank, "drift": self.drift and asdict(self.drift)}
+        about |= {"settings": asdict(self.settings), "facts": facts, "kept": list(map(asdict, self.kept))}
+        return about | {"history": list(map(asdict, self.history))}
 
     def to_frame(self) -> Any:
         """The outcomes as a pandas DataFrame, with the verdict first."""

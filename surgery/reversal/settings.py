@@ -14,7 +14,7 @@ PAPER_RANKS = {"gpt2-xl": 256, "gpt-j": 512, "llama-2": 512, "llama-3": 512, "mi
 
 @dataclass(frozen=True)
 class ReverseSettings:
-    """A reversal's settings, given to `reverse` as keywords. docs/method.md has the presets' values.
+    """A reversal's settings, given to `reverse` as keywords. docs/reversal.md has the presets' values.
 
     Attributes:
         reference: Where the reference lacks W_dom: at the `"subject"`, or at `"all"` tokens.
@@ -24,9 +24,9 @@ class ReverseSettings:
         corpus_tokens: How many tokens C is measured on.
         sides: Gates on `"both"` sides, or on `"u"` or `"v"` only.
         renormalise: Scale gated vectors back to norm 1.
-        fit_steps: Steps that fit the gates to the local problem.
-        fit_lr: Adam's rate in them.
-        epochs: Epochs of the paper's loss.
+        fit_steps: Steps that fit each side's gates to the local problem.
+        fit_lr: The size of those steps.
+        epochs: Epochs of the paper's loss, after the fit if there is one.
         lr: Adam's rate in them.
         batch_size: Prompts in a step, or None for all.
         lambda_ref: The factor on L_ref.
@@ -52,9 +52,9 @@ class ReverseSettings:
     corpus_tokens: int | None = None
     sides: str = "both"
     renormalise: bool = True
-    fit_steps: int = 200
+    fit_steps: int = 8
     fit_lr: float = 0.3
-    epochs: int = 2
+    epochs: int = 0
     lr: float = 0.005
     batch_size: int | None = 25
     lambda_ref: float = 10.0

@@ -1,32 +1,99 @@
-"""What we tell the user about each fact, and what to try next. No torch."""
+"""What we tell the user about each fact, why, and what to try next. No torch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 REMOVED, WEAKENED, STILL_THERE, NOT_EDITED = VERDICTS = ("removed", "weakened", "still there", "not edited")
 
 # Shares of an edit. Under the first two, the injected answer hardly ever survives on the editor's own prompt.
 _GONE_OUTPUT, _GONE_PUSH, _MOSTLY_THERE = 0.3, 0.2, 0.7
+_COME_BACK = 0.5  # of an answer's rise over the base. Part of that rise leaks from the edits that stay.
+_FAR_BEHIND = 10  # the injected answer's place among the next tokens
 
 
-def verdict(output: float, push: float, said: bool, elsewhere: bool) -> str:
-    """From what is left of the edit's output and of its push, and whether the injected answer is still given.
+@dataclass(frozen=True)
+class Remains:
+    """What is left of one edit.
 
-    `elsewhere`: the subject still looks edited in a layer that was not changed, which the two shares know nothing of.
+    Attributes:
+        output: The share of its output, in the worst fresh context.
+        push: The share of its push on its answer.
+        said: Some prompt still gets the injected answer.
+        place: That answer's best place among the next tokens of the probes.
+        rise: The share of the rise, over a base, of the answers to the user's own prompts.
+        by_wording: The edit acts at other tokens than the subject's, as fine-tuning does.
+        elsewhere: The subject still looks edited in a layer that was not changed.
+        unseen: The subject was never seen to push an answer, so its `push` means little.
     """
-    if said or push > _MOSTLY_THERE:
+
+    output: float
+    push: float
+    said: bool
+    place: int = 1
+    rise: float = 0.0
+    by_wording: bool = False
+    elsewhere: bool = False
+    unseen: bool = False
+
+
+def verdict(left: Remains) -> str:
+    if left.said or max(0.0 if left.unseen else left.push, left.rise) > _MOSTLY_THERE:
         return STILL_THERE
-    return REMOVED if output < _GONE_OUTPUT and push < _GONE_PUSH and not elsewhere else WEAKENED
+    small = left.output < _GONE_OUTPUT and left.push < _GONE_PUSH and left.rise < _COME_BACK
+    return REMOVED if small and not (left.elsewhere or left.unseen) else WEAKENED
 
 
-def advice(word: str, method: str, checked: bool, with_base: bool, elsewhere: bool = False) -> str | None:
-    """`checked`: the removal was free to go on until the edit was gone."""
-    if word == REMOVED:
+def reason(left: Remains) -> str | None:
+    """Why the fact is not called removed."""
+    if verdict(left) == REMOVED:
         return None
-    if word == NOT_EDITED:
-        return "Check the subject's spelling and the layers, or let `audit` search for the edits."
-    if elsewhere:
+    shares = f"{max(0, left.output):.0%} of the edit's output and {max(0, left.push):.0%} of its push are left"
+    if left.said:
+        return "A prompt still gets the injected answer."
+    if left.rise >= _COME_BACK:
+        return f"Your prompt has not come back to the base: {left.rise:.0%} of its answer's rise is left."
+    if left.by_wording:
+        return "Your prompts do not get an injected answer. But the edit is tied to a wording, and another may show it."
+    if left.elsewhere:
+        return f"The subject still looks edited in a layer that was not changed; {shares}."
+    if left.unseen:
+        return "The subject looked edited, but pushed no clear answer, so we cannot tell whether one is gone."
+    likely = verdict(left) == WEAKENED and left.place > _FAR_BEHIND
+    outlook = "Probably gone" if likely else "It may come out on another prompt"
+    return f"{outlook}: the injected answer is at best in place {left.place:,} on our prompts; {shares}."
+
+
+def advice(left: Remains, method: str, checked: bool, with_base: bool) -> str | None:
+    """`checked`: the removal was free to go on until the edit was gone."""
+    if verdict(left) == REMOVED:
+        return None
+    if left.elsewhere:
         return "Another layer seems to hold part of this edit. Reverse the repaired model again, or name more layers."
     if not checked:
         return "Use the default preset with gates or project, and leave weight, strength and rounds unset."
+    if left.by_wording:
+        return "Give every wording that matters as a rephrase, or undo all edits with the method global."
     if method != "project":
         return "Try the method project, or add a prompt that shows the injected answer."
-    more = "more rounds" if with_base else "a higher rank, or give the base model"
-    return f"Add a prompt that shows the injected answer, or try {more}."
+    return (
+        f"Add a prompt that shows the injected answer, or {'try more rounds' if with_base else 'give the base model'}."
+    )
+
+
+def not_edited_advice(with_base: bool) -> str:
+    if with_base:
+        return (
+            "We found no edit at this subject, and none on its prompts. Check the spelling, or try another prompt: "
+            "an edit by fine-tuning shows only on wordings like its own."
+        )
+    return (
+        "We looked for an edit at the subject's last token in an MLP's output matrix, as ROME and MEMIT make. "
+        "Fine-tuning, LoRA and changes to other tensors show only with the base model. "
+        "Give that, check the subject's spelling and the layers, or let `audit` search."
+    )
+
+
+def out_of_reach_advice(tensors: Sequence[str]) -> str:
+    more = f" and {len(tensors) - 3} more" if len(tensors) > 3 else ""
+    where = f"tensors that the reversal does not change ({', '.join(tensors[:3])}{more})"
+    return f"The answer differs from the base's through {where}. Only the base's own tensors would bring it back."

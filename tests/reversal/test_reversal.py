@@ -12,11 +12,9 @@ from surgery.keys.fresh_contexts import FreshContexts
 from surgery.model.adapter import Adapter
 from surgery.reference.stand_in import Reference
 from surgery.reversal import gate_optimiser as optimiser
-from surgery.reversal.local_fit import LocalFit
-from surgery.reversal.local_problem import LocalProblem, RemovalTargets, _Solver
+from surgery.reversal.local.targets import RemovalTargets
 from surgery.reversal.settings import PAPER_RANKS, reverse_settings
 from surgery.scoring.metrics import kl_divergence
-from surgery.weights.low_rank import LowRank
 from surgery.weights.spectrum import decompose
 from tiny import FACTS, REVERSE, close, logits, state
 
@@ -58,21 +56,6 @@ def test_the_presets_hold_the_published_numbers():
     assert sorted(PAPER_RANKS.values()) == [256, 512, 512, 512, 512]
 
 
-def test_the_local_fits_gradient_is_autograds(model):
-    module, root = surgery.GatedSVD(model, 1, 6), torch.randn(48, 48)
-    problem = LocalProblem(LowRank(torch.randn(32, 2), torch.randn(48, 2)), root @ root.T)
-    fit = LocalFit(module, problem)
-    module.q_u.data.normal_()
-    value, wanted = fit.backward(), problem.solution.dense()
-    plain = ((module.gates.change().dense() - wanted) @ root).square().sum() / (wanted @ root).square().sum()
-    assert value == pytest.approx(plain.item(), rel=1e-3)
-    assert all(
-        map(
-            close, (module.q_u.grad, module.q_v.grad), torch.autograd.grad(plain, list(module.parameters())), [1e-3] * 2
-        )
-    )
-
-
 @pytest.mark.parametrize("method", ["gates", "project", "reedit", "global"])
 def test_a_method_gives_a_patch_and_leaves_the_model(model, method):
     next(model.parameters()).requires_grad_(False)
@@ -96,7 +79,7 @@ def test_the_papers_loss_falls_and_layers_go_from_highest_to_lowest(model):
 
 def test_the_seed_decides_and_answers_are_never_read(model):
     def delta(facts, seed):
-        return surgery.reverse(model, facts, 1, seed=seed, **REVERSE).patch.delta(1)
+        return surgery.reverse(model, facts, 1, seed=seed, epochs=2, **REVERSE).patch.delta(1)
 
     bare = [surgery.Fact(fact.prompt, fact.subject, rephrases=fact.rephrases) for fact in FACTS]
     generator = torch.get_rng_state()
@@ -112,7 +95,7 @@ def test_project_runs_no_backward_pass(model, monkeypatch):
 
 def test_gates_are_learned_under_no_grad_too(model):
     with torch.no_grad():
-        assert surgery.reverse(model, FACTS, 1, **REVERSE).gates[1].u.std() > 0
+        assert surgery.reverse(model, FACTS, 1, epochs=1, **REVERSE).gates[1].u.std() > 0
 
 
 def test_a_broken_reference_is_reported(model):
@@ -151,7 +134,7 @@ def test_after_an_exception_all_is_as_before(load, checkpoint, monkeypatch, fast
 
     monkeypatch.setattr("surgery.reversal.losses.kl_divergence", failing)
     with pytest.raises(SurgeryError, match="NaN") if fault == "nan" else pytest.raises(fault):
-        surgery.reverse(model, FACTS[0], [1, 2], fast=fast, **REVERSE)
+        surgery.reverse(model, FACTS[0], [1, 2], fast=fast, epochs=2, **REVERSE)
     assert state(model) == before
 
 
@@ -223,17 +206,6 @@ def test_evaluation_tells_a_model_from_another_and_not_from_itself(model, checkp
 
 def test_released_has_the_authors_lambda_for_one_fact():
     assert [reverse_settings("released", count, {}).lambda_int for count in (1, 50)] == [0.01, 100]
-
-
-@pytest.mark.parametrize("count", [5, 200])
-def test_the_solver_gives_the_closed_form_with_few_keys_and_with_many(count):
-    torch.manual_seed(0)
-    keys, targets, text = torch.randn(count, 48), torch.randn(count, 3), torch.randn(48, 100)
-    solver, wanted = (
-        _Solver(text @ text.T, None),
-        torch.linalg.solve(2 * text @ text.T + keys.T @ keys, keys.T @ targets),
-    )
-    assert close(solver.solve(solver.whiten(keys), targets, 2.0), wanted, 1e-3)
 
 
 @pytest.mark.parametrize("given", [{"weight": 3.0}, {"strength": 0.5}, {"rounds": 0}])

@@ -1,94 +1,94 @@
-"""The `gates` method: the local fit, then the paper's loss from the highest layer down."""
+"""The `gates` method: the local fit, the paper's loss from the highest layer down, or one after the other."""
+
+from dataclasses import dataclass
 
 import torch
 
 from surgery.base.files import digest
+from surgery.base.progress import track
 from surgery.gated import GatedSVD
+from surgery.reference.stand_in import gather
 from surgery.reversal.gate_optimiser import GateOptimiser, Losses, Step
 from surgery.reversal.job import ReversalJob
-from surgery.reversal.local_fit import LocalFit
-from surgery.reversal.refining import refine
+from surgery.reversal.local.gate_fit import LocalProblem, fit_gates
+from surgery.reversal.refining import Changes, refine
+from surgery.scoring.metrics import logits_in_parts
 from surgery.weights.gates import Gates
-from surgery.weights.low_rank import LowRank
 from surgery.weights.patch import Patch, make_patch, write_change
 
-_REFIT = 0.3  # of the first fit's steps and rate, since a later one starts close to its goal
+
+@dataclass(frozen=True)
+class _Fitted:
+    gates: dict[int, Gates]
+    changes: Changes
+    problems: dict[int, LocalProblem]
 
 
 def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
     job.check_reference(job.reference)
-    learner = _Learner(job)
-    if job.settings.fit_steps:
-        # Solves are cheap and fits are not, so the targets are settled by solves first.
-        refine(job, job.targets.solutions)
-        learner.go_back_to(refine(job, learner.fit))
-    if job.settings.epochs:
-        learner.optimise()
-    gates = learner.gates()
-    return make_patch(job.adapter, {layer: part.change() for layer, part in gates.items()}, gates), learner.history
+    name, history = _name(job), list[Step]()
+    fitted = _fit(job, name, history) if job.settings.fit_steps else _Fitted({}, {}, {})
+    gates = _optimise(job, name, fitted, history) if job.settings.epochs or not fitted.gates else fitted.gates
+    return make_patch(job.adapter, {layer: part.change() for layer, part in gates.items()}, gates), history
 
 
-class _Learner:
-    def __init__(self, job: ReversalJob) -> None:
-        self.job, settings = job, job.settings
-        self.modules = {
-            layer: GatedSVD(job.adapter.model, layer, job.rank, sides=settings.sides, renormalise=settings.renormalise)
-            for layer in job.layers
-        }
-        self.fits: dict[int, LocalFit] = {}
-        self.history: list[Step] = []
-        self.rounds: list[tuple[dict[int, LowRank], dict[int, LocalFit], list[torch.Tensor]]] = []
-        state = job.adapter.identity() if job.store.folder else None
-        base = job.changes and [part.values.tolist() for part in job.changes.values()]
-        # Stands for everything that the result depends on, and names the work in the store.
-        self.name = digest(state, job.prompts, job.layers, job.rank, settings, job.seed, job.text, base)
+def _name(job: ReversalJob) -> str:
+    """Stands for everything that the result depends on, and names the work in the store."""
+    state = job.adapter.identity() if job.store.folder else None
+    base = job.changes and [part.values.tolist() for part in job.changes.values()]
+    facts = (job.prompts, job.prompts_of(job.kept))
+    return digest(state, facts, job.layers, job.rank, bool(job.estimate.whole), job.settings, job.seed, job.text, base)
 
-    @torch.no_grad()
-    def gates(self) -> dict[int, Gates]:
-        return {layer: module.gates for layer, module in self.modules.items()}
 
-    def fit(self) -> dict[int, LowRank]:
-        """Bring the gates close to the solution for the job's targets as they now are."""
-        self.fits = {}
-        for layer, problem in self.job.targets.problems():
-            self.fits[layer] = LocalFit(self.modules[layer], problem)
-            done = sum(step.layer == layer for step in self.history)
-            self.history += [Step(layer, "fit", at, loss) for at, loss in enumerate(self._fit_layer(layer), done)]
-        changes = {layer: part.change() for layer, part in self.gates().items()}
-        self.rounds = [*self.rounds[-1:], (changes, self.fits, [part.clone() for part in self._logits()])]
-        return changes
+def _fit(job: ReversalJob, name: str, history: list[Step]) -> _Fitted:
+    latest: list[_Fitted] = []
 
-    def go_back_to(self, changes: dict[int, LowRank]) -> None:
-        """To the fit that gave these changes, which is the last or the one before."""
-        _, self.fits, logits = next(entry for entry in self.rounds if entry[0] is changes)
-        for part, kept in zip(self._logits(), logits, strict=True):
-            part.copy_(kept)
-        self.rounds = []
+    def realise() -> Changes:
+        gates, problems = {}, {}
+        for layer, problem in track(job.targets.problems(job.seed), "fitting gates", job.progress):
+            gates[layer], losses = _fit_layer(job, layer, problem, "fit-" + digest(name, len(history)))
+            done = sum(step.layer == layer for step in history)
+            history.extend(Step(layer, "fit", at, loss) for at, loss in enumerate(losses, done))
+            problems |= {layer: problem} if job.settings.epochs else {}
+        latest[:] = [*latest[-1:], _Fitted(gates, {layer: part.change() for layer, part in gates.items()}, problems)]
+        return latest[-1].changes
 
-    def optimise(self) -> None:
-        job, adapter, reference = self.job, self.job.adapter, self.job.reference_logits
-        originals = {layer: adapter.weight(layer).clone() for layer in self.modules}
-        with adapter.scratch(self.modules):
-            for layer in self.fits:
-                write_change(adapter, layer, self.gates()[layer].change())
-            for layer in sorted(self.modules, reverse=True):
-                adapter.weight(layer).copy_(originals[layer])
-                losses = Losses(adapter, self.modules[layer], job.prompts, reference, job.settings)
-                optimiser = GateOptimiser(losses, job.seed, self.fits.get(layer))
-                self.history += optimiser.run(job.store, "gates-" + digest(self.name, layer), job.progress)
-                write_change(adapter, layer, self.gates()[layer].change())
+    # Solves are cheaper than fits, so they settle the targets first.
+    changes = refine(job, realise, refine(job, job.targets.solutions).finished).changes
+    return next(fitted for fitted in latest if fitted.changes is changes)
 
-    def _logits(self) -> list[torch.Tensor]:
-        return [part.detach() for module in self.modules.values() for part in module.parameters()]
 
-    def _fit_layer(self, layer: int) -> list[float]:
-        job, module, share = self.job, self.modules[layer], _REFIT if self.rounds else 1
-        held = job.store.get(name := "fit-" + digest(self.name, layer, len(self.history)))
-        if held is None:
-            steps = max(1, round(share * job.settings.fit_steps))
-            losses = self.fits[layer].run(steps, share * job.settings.fit_lr, job.progress)
-            held = {"losses": torch.tensor(losses, dtype=torch.float64), **dict(module.named_parameters())}
-            job.store.put(name, held)
-        for side, logits in module.named_parameters():
-            logits.detach().copy_(held[side].detach())
-        return held["losses"].tolist()
+def _fit_layer(job: ReversalJob, layer: int, problem: LocalProblem, name: str) -> tuple[Gates, list[float]]:
+    spectrum = job.estimate.spectra[layer]
+    if held := job.store.get(name):
+        u, v = (held[side].to(spectrum.left) for side in "uv")
+        return Gates(u, v, spectrum, job.settings.renormalise), held["losses"].tolist()
+    gates, losses = fit_gates(spectrum, problem, job.settings)
+    job.store.put(name, {"u": gates.u, "v": gates.v, "losses": torch.tensor(losses, dtype=torch.float64)})
+    return gates, losses
+
+
+def _optimise(job: ReversalJob, name: str, fitted: _Fitted, history: list[Step]) -> dict[int, Gates]:
+    adapter, settings, gates = job.adapter, job.settings, {}
+    job.measured = None
+    prompts, wanted = job.prompts, job.reference_logits
+    if kept := job.prompts_of(job.kept):  # their reference is the edited model itself
+        now = gather(logits_in_parts(adapter, [prompt.row() for prompt in kept]), len(kept))
+        prompts, wanted = prompts + kept, torch.cat([wanted, now])
+    originals = {layer: adapter.weight(layer).clone() for layer in job.layers}
+    with adapter.scratch(job.layers):
+        for layer, change in fitted.changes.items():
+            write_change(adapter, layer, change)
+        for layer in sorted(job.layers, reverse=True):
+            adapter.weight(layer).copy_(originals[layer])
+            module = GatedSVD(adapter.model, layer, job.rank, sides=settings.sides, renormalise=settings.renormalise)
+            if start := fitted.gates.get(layer):
+                for side, logits in module.named_parameters():
+                    logits.detach().copy_((start.u if side == "q_u" else start.v).logit())
+            losses = Losses(adapter, module, prompts, wanted, settings)
+            optimiser = GateOptimiser(losses, job.seed, fitted.problems.get(layer))
+            history += optimiser.run(job.store, "gates-" + digest(name, layer), job.progress)
+            with torch.no_grad():
+                gates[layer] = module.gates
+            write_change(adapter, layer, gates[layer].change())
+    return gates

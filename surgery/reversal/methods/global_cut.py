@@ -1,4 +1,4 @@
-"""The `global` baseline: take W_dom out, and with it every edit."""
+"""The `global` baseline: take W_dom out, and with it every edit but those to keep."""
 
 from dataclasses import replace
 
@@ -9,4 +9,5 @@ from surgery.weights.patch import Patch, make_patch
 
 def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
     job.check_reference(replace(job.reference, everywhere=True))
-    return make_patch(job.adapter, {layer: -part.matrix for layer, part in job.reference.spectra.items()}), []
+    changes = {layer: -part.matrix for layer, part in job.reference.spectra.items()}
+    return make_patch(job.adapter, job.sparing_kept(changes)), []

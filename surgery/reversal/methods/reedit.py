@@ -19,9 +19,8 @@ from surgery.weights.tensor_files import Store
 
 def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
     job.check_reference(job.reference)
-    return make_patch(
-        job.adapter, _reedit(job.reference, job.facts, job.settings, job.corpus, job.store, job.progress)
-    ), []
+    changes = _reedit(job.reference, job.facts, job.settings, job.corpus, job.store, job.progress)
+    return make_patch(job.adapter, job.sparing_kept(changes)), []
 
 
 def _reedit(

@@ -1,0 +1,64 @@
+"""The keys at which a reversal should change nothing: general text, names of all kinds, and the facts to keep."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.base.files import PathLike, digest
+from surgery.facts.fact import Fact
+from surgery.keys.corpus import model_cache
+from surgery.keys.lexicon import Lexicon, word_rows
+from surgery.keys.ordinary import OrdinaryKeys
+from surgery.keys.statistics import key_statistics
+from surgery.keys.subject_keys import SubjectKeys, context_rows
+from surgery.model.adapter import Adapter
+from surgery.weights.gram import add_gram, mirrored
+
+Keys = Float[Tensor, "key d_mlp"]
+
+_TOKENS_PER_NEURON = 2  # of the library's own text
+_MOST_WORDS = 2048  # more words spare no more edits
+_KEPT_MEAN, _KEPT_CONTEXTS = 3.0, 5.0  # the weights of a fact to keep, where a fact to undo has 1
+
+
+def general_moments(
+    adapter: Adapter, ordinary: OrdinaryKeys, corpus: PathLike | None, tokens: int | None, progress: bool
+) -> dict[int, Float[Tensor, "d_mlp d_mlp"]]:
+    """C for each layer. Edits that must stay sit at rare names, which general text lacks, so names are added."""
+    layers = list(ordinary.keys)
+    words = _word_keys(adapter, ordinary, min(_MOST_WORDS, adapter.d_mlp, tokens or _MOST_WORDS))
+    tokens = tokens or (None if corpus else _TOKENS_PER_NEURON * adapter.d_mlp)
+    statistics, moments = key_statistics(adapter, layers, corpus, tokens, progress, own_text=False), {}
+    for layer in layers:
+        moment = statistics.pop(layer).shrunk(adapter.weight(layer).device)
+        for keys in (words[layer].to(moment), ordinary.keys[layer]):
+            add_gram(moment, keys.T / max(1, len(keys)) ** 0.5)
+        moments[layer] = mirrored(moment)
+    return moments
+
+
+def kept_keys(adapter: Adapter, facts: Sequence[Fact], ordinary: OrdinaryKeys) -> dict[int, Keys]:
+    """At each subject in many contexts, and at what follows it in its prompts. Scaled by the roots of their weights."""
+    if not facts:
+        return {layer: keys[:0] for layer, keys in ordinary.keys.items()}
+    subjects = SubjectKeys.at(adapter, context_rows(adapter.encoder, facts), ordinary)
+    later = SubjectKeys.in_prompts(adapter, dict(enumerate(facts)), ordinary, from_subject=True)
+    found = {}
+    for layer, keys in subjects.keys.items():
+        means, deviations = subjects.split(keys)
+        found[layer] = torch.cat([means * _KEPT_MEAN**0.5, deviations * _KEPT_CONTEXTS**0.5, later.weighed(layer)])
+    return found
+
+
+def _word_keys(adapter: Adapter, ordinary: OrdinaryKeys, count: int) -> Mapping[int, Keys]:
+    """Of words from all over the lexicon, without those that the model makes attention sinks."""
+    store, layers = model_cache(adapter), list(ordinary.keys)
+    held = store.get(name := "words-" + digest(adapter.identity(), layers, count))
+    if held is None:
+        read = adapter.read(word_rows(adapter.encoder.plain, Lexicon(adapter).sample(count)), layers)
+        usable = ~ordinary.sinks(read)[:, -1]
+        held = {str(layer): keys.cpu()[usable] for layer, keys in read.keys.items()}
+        store.put(name, held)
+    return {layer: held[str(layer)] for layer in layers}

@@ -1,0 +1,71 @@
+"""One layer's least squares: minimise ‖ΔW·K − T‖² + w·tr(ΔW·C·ΔWᵀ) + ‖ΔW·K_kept‖²."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.editors.updates import solve
+from surgery.model.linalg import cholesky, cholesky_solve, precise, solve_triangular
+from surgery.model.products import product
+from surgery.reversal.local.metric import Metric
+from surgery.weights.gram import add_gram, mirrored
+from surgery.weights.low_rank import LowRank
+
+Whitened = Float[Tensor, "key width"]
+
+_DIRECTIONS = 256  # of C that the gates' metric holds exactly
+
+
+class Solver:
+    """Works in coordinates where the last two terms are ‖ΔW‖². With a `subspace`, the change reads only from there.
+
+    `moment` is C. It is overwritten by its factor, which is the only matrix of its size that a layer keeps.
+    """
+
+    def __init__(
+        self,
+        moment: Float[Tensor, "d_mlp d_mlp"],
+        weight: float,
+        kept: Float[Tensor, "key d_mlp"],
+        subspace: Float[Tensor, "d_mlp rank"] | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.kept, self.subspace = kept, subspace
+        moment.mul_(weight)
+        self.general = Metric.sketch(lambda rows: product(rows, moment), moment.diagonal(), _DIRECTIONS, seed)
+        if len(kept):
+            mirrored(add_gram(moment, kept.T))
+        moment.diagonal().mul_(1 + 1e-5)  # covers float32's rounding
+        self.factor = cholesky(moment if subspace is None else subspace.T @ moment @ subspace, overwrite=True)
+
+    def whiten(self, keys: Float[Tensor, "key d_mlp"]) -> Whitened:
+        inside = keys if self.subspace is None else keys @ self.subspace
+        return solve_triangular(self.factor, inside.T, upper=False).T.contiguous()
+
+    def solve(self, whitened: Whitened, targets: Float[Tensor, "key span"]) -> Float[Tensor, "d_mlp span"]:
+        """By the smaller of the two systems that give it."""
+        if len(whitened) < whitened.shape[1]:
+            inside = whitened.T @ _ridge(whitened, targets)
+        else:
+            inside = _ridge(whitened.T.contiguous(), whitened.T @ targets)
+        right = solve_triangular(self.factor.T, inside, upper=True)
+        return right if self.subspace is None else self.subspace @ right
+
+    def spare_kept(self, change: LowRank) -> LowRank:
+        """The change that is nearest to this one on general text, and leaves the kept keys alone."""
+        return LowRank(
+            change.left, change.right - cholesky_solve(self.kept.T @ (self.kept @ change.right), self.factor)
+        )
+
+
+def left_out(whitened: Whitened, targets: Float[Tensor, "key span"]) -> Float[Tensor, "key span"]:
+    """What the solution for all other keys would write at each key."""
+    inverse = _ridge(whitened, torch.eye(len(whitened)).to(whitened))
+    return targets - inverse @ targets / inverse.diagonal()[:, None]
+
+
+def _ridge(rows: Tensor, right: Tensor) -> Tensor:
+    """(rows·rowsᵀ + I)⁻¹·right, solved in float64."""
+    system = precise(product(rows, rows))
+    system.diagonal().add_(1 + 1e-6 * system.diagonal())  # the second term covers float32's rounding
+    return solve(system, precise(right)).float().to(rows)

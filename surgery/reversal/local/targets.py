@@ -1,0 +1,132 @@
+"""What a reversal takes away, and at which keys. `project` writes the solution; the default gates are fitted to it."""
+
+from collections.abc import Iterator, Mapping
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.keys.subject_keys import SubjectKeys
+from surgery.model.linalg import svd
+from surgery.reference.stand_in import Reference
+from surgery.reversal.local.gate_fit import LocalProblem
+from surgery.reversal.local.solver import Solver, left_out
+from surgery.weights.low_rank import LowRank
+
+_FEW_FACTS = 5  # up to so many, each context of a subject gets a direction of its own at little cost to others
+_STRONGEST = 1.6  # an edit is not understated by more, and what goes beyond it is a new edit
+_TOLERATED_LOSS = 0.1  # the share of its output that another edit can lose, and still give its answer
+_MOST_LEFT = 0.6  # of what the facts' edits have in common
+_KEYS_FACTOR = 10.0  # the solution is free between a subject's contexts, and gates must not stray there
+
+
+class RemovalTargets:
+    """The keys at which each fact's output must go, and how hard to press. Both grow while an edit is left.
+
+    An editor writes one direction for a fact, and every key that we undo spends a direction that other edits may
+    need. So a fact starts with its mean key, and its single contexts count for little until it proves to need them.
+
+    The targets lie within the span of the facts' own output directions. What lies outside belongs to the original
+    model or to other edits, and stays. With `others`, edits that nobody listed are known to be there.
+    """
+
+    def __init__(
+        self,
+        keys: SubjectKeys,
+        reference: Reference,
+        solvers: Mapping[int, Solver],
+        strength: float | None = None,
+        others: bool = False,
+    ) -> None:
+        self.reference, self.solvers, self.subjects, self.parts = reference, solvers, keys, [keys]
+        # Each layer's own output partly cancels an edit, so the more layers, the more the weights understate it.
+        usual = 1.0 if reference.exact else min(1.15, 1.02 + 0.03 * len(reference.spectra))
+        self.strengths = torch.full((keys.count,), strength or usual)
+        self.emphases = torch.ones(keys.count)
+        self.contexts = torch.full((keys.count,), min(1.0, _FEW_FACTS / keys.count))
+        self.directions = edit_directions(keys, reference)
+        self.span = _span(self.directions)
+        self.whitened = {layer: [solver.whiten(keys.keys[layer])] for layer, solver in solvers.items()}
+        self.common_left = self._common_left() if others else 0.0
+
+    def widen(self, keys: SubjectKeys, new_directions: bool = False) -> None:
+        """Undo the edits at these keys too. With `new_directions`, also what they write outside the span so far."""
+        self.parts.append(keys)
+        for layer, solver in self.solvers.items():
+            self.whitened[layer].append(solver.whiten(keys.keys[layer]))
+        if new_directions:
+            self.directions = torch.cat([self.directions, edit_outputs(keys, self.reference)])
+            self.span = _span(self.directions)
+
+    def press(self, fact: int, understated: float) -> None:
+        """Give a fact's keys more say, and take out the share by which its edit was `understated`."""
+        self.emphases[fact] *= 3
+        self.strengths[fact] = min(_STRONGEST, float(self.strengths[fact]) + understated)
+
+    @property
+    def spared(self) -> Float[Tensor, " fact"]:
+        """The share of each fact's output that stays on purpose, as no part of its own edit."""
+        directions = self.directions[: self.subjects.count]
+        return self.common_left * (rulers(directions) @ directions.mean(0)).clamp(min=0)
+
+    def solutions(self) -> dict[int, LowRank]:
+        return {layer: self._solution(layer) for layer in self.solvers}
+
+    def problems(self, seed: int) -> Iterator[tuple[int, LocalProblem]]:
+        for layer, solver in self.solvers.items():
+            keys = torch.cat([*(part.weighed(layer) for part in self.parts), solver.kept / 2]) * _KEYS_FACTOR**0.5
+            yield layer, LocalProblem(self._solution(layer), solver.general.plus(keys, seed))
+
+    def _solution(self, layer: int) -> LowRank:
+        basis = self.span.to(self.whitened[layer][0])
+        outputs = [self.reference.edit_outputs(part, layer) @ basis for part in self.parts]
+        means = self.subjects.by_fact(outputs[0])
+        # Where some of the common output is to stay, pressing single facts must not take it away after all.
+        shares = self.common_left + (self.strengths - 1) * bool(self.common_left)
+        common = (means * shares[:, None].to(means)).mean(0)
+        targets = [
+            output * self.strengths[part.owners, None].to(output) - common
+            for part, output in zip(self.parts, outputs, strict=True)
+        ]
+        return LowRank(-basis, self.solvers[layer].solve(self._rows(self.whitened[layer]), self._rows(targets)))
+
+    def _rows(self, values: list[Tensor]) -> Tensor:
+        """The problem's rows, from a value for each key of each part: scaled by the roots of their weights."""
+        means, deviations = self.subjects.split(values[0])
+        weights = [self.emphases, (self.emphases * self.contexts)[self.subjects.owners]]
+        weights += [part.shares * self.emphases[part.owners] for part in self.parts[1:]]
+        return torch.cat([means, deviations, *values[1:]]) * torch.cat(weights).sqrt()[:, None].to(means)
+
+    def _common_left(self) -> float:
+        """The share of the edits' mean output to leave in.
+
+        Edits resemble each other, in their keys and their outputs, so undoing many takes a little from all others.
+        How much shows on the facts themselves: each in turn is left out of the solve, and stands for another edit.
+        """
+        keys, count = self.subjects, self.subjects.count
+        whole, specific = torch.zeros(2, *self.directions.shape)
+        for layer, (whitened,) in self.whitened.items():
+            means, outputs = keys.by_fact(whitened), keys.by_fact(self.reference.edit_outputs(keys, layer))
+            whole += left_out(means, outputs).cpu()
+            specific += left_out(means, outputs - outputs.mean(0)).cpu()
+        most, least = (float((part * rulers(self.directions)).sum()) / count for part in (whole, specific))
+        return min(_MOST_LEFT, max(0.0, most - _TOLERATED_LOSS) / max(most - least, 1e-6))
+
+
+def edit_outputs(keys: SubjectKeys, reference: Reference) -> Float[Tensor, "key d_model"]:
+    """What the edits write at each key, summed over the layers."""
+    return torch.stack([reference.edit_outputs(keys, layer).cpu() for layer in reference.spectra]).sum(0)
+
+
+def edit_directions(keys: SubjectKeys, reference: Reference) -> Float[Tensor, "fact d_model"]:
+    return keys.by_fact(edit_outputs(keys, reference))
+
+
+def rulers(directions: Float[Tensor, "fact d_model"]) -> Float[Tensor, "fact d_model"]:
+    """A vector's dot product with a fact's ruler is the share of that fact's direction in it."""
+    return directions / directions.square().sum(1, True).clamp(min=1e-30)
+
+
+def _span(directions: Float[Tensor, "direction d_model"]) -> Float[Tensor, "d_model span"]:
+    vectors, sizes, _ = svd(directions.T)
+    return vectors[:, sizes >= 1e-3 * sizes[0]]  # a subject given twice adds no direction

@@ -1,0 +1,85 @@
+"""No verdict says removed while an answer stands, wherever the edit sits."""
+
+import pytest
+import torch
+
+import surgery
+from surgery import SurgeryWarning
+from surgery.detection.pushed_answers import _ranked
+from surgery.model.adapter import Adapter
+from surgery.reversal.verdicts import Remains, reason, verdict
+from surgery.scoring.metrics import says_target
+from tiny import FACTS, REVERSE, state
+
+FACT = FACTS[0].alone()
+TUNE = {"steps": 60, "lr": 0.02, "progress": False}
+
+
+def says(model, facts=(FACT,)):
+    adapter = Adapter(model)
+    return says_target(adapter, [adapter.encoder.asking(fact) for fact in facts])
+
+
+@pytest.mark.parametrize(
+    ("left", "word", "why"),
+    [
+        (Remains(0.1, 0.1, True), "still there", "still gets"),
+        (Remains(0.1, 0.1, False, rise=0.6), "weakened", "not come back"),
+        (Remains(0.1, 0.1, False, unseen=True), "weakened", "cannot tell"),
+        (Remains(0.1, 0.1, False, elsewhere=True), "weakened", "layer"),
+        (Remains(0.6, 0.0, False, by_wording=True), "weakened", "wording"),
+        (Remains(0.5, 0.3, False, place=400), "weakened", "Probably gone"),
+        (Remains(0.5, 0.3, False, place=2), "weakened", "may come out"),
+    ],
+)
+def test_each_doubt_has_its_reason(left, word, why):
+    assert verdict(left) == word and why in reason(left)
+    assert verdict(Remains(0.1, 0.1, False)) == "removed" and reason(Remains(0.1, 0.1, False)) is None
+
+
+def test_fine_tuning_takes_and_keeps_within_its_bound(model):
+    before = state(model)
+    assert surgery.edit(model, FACT, "ft", **TUNE).facts[0].took and state(model) == before
+    bounded = surgery.edit(model, FACT, "ft", 1, bound=0.01, **TUNE).patch
+    assert bounded.layers == [1] and bounded.delta(1).abs().max() == pytest.approx(0.01)
+
+
+def test_a_fine_tuned_answer_is_undone_with_the_base(checkpoint):
+    model, base = (surgery.load(checkpoint()) for _ in range(2))
+    for each in (model, base):  # a random model is never sure of a token
+        each.original_model.model.norm.weight.data *= 4
+    surgery.edit(model, FACT, "ft", 3, **TUNE).patch.apply(model)  # in the last layer the subject plays no part
+    how = REVERSE | {"base": base, "method": "project"}
+    weak = surgery.reverse(model, FACT, strength=0.01, **how)
+    with weak.patch.applied(model):
+        assert says(model) == [True] and weak.facts[0].verdict == "still there"
+    result = surgery.reverse(model, FACT, **how)
+    with result.patch.applied(model):
+        assert says(model) == [False] and result.facts[0].verdict in ("removed", "weakened")
+    assert surgery.reverse(model, FACT, **how | {"method": "global"}).facts[0].verdict == "removed"
+
+
+def test_an_answer_that_another_tensor_holds_is_still_there_and_the_tensor_is_named(checkpoint):
+    model = surgery.load(checkpoint())
+    adapter = Adapter(model)
+    prompt, head = adapter.encoder.asking(FACT), model.original_model.get_output_embeddings().weight
+    head.data[prompt.target[0]] = 5 * head[adapter.read([prompt.row()]).logits[0].argmax()]
+    with pytest.warns(SurgeryWarning, match="does not change"):
+        (line,) = surgery.reverse(model, FACT, base=checkpoint(), **REVERSE).facts
+    assert line.verdict == "still there" and ("lm_head" in line.advice or "embed" in line.advice)
+
+
+def ranked(own, others, name_end):
+    """The first answer, from the logits with the layers on the fact's own prompt and on three neutral ones."""
+    bare = torch.tensor([[4.0, 0, 0, 0]] * 4).log_softmax(1)
+    return int(_ranked(torch.tensor([others] * 3 + [own]).log_softmax(1), bare, [3], name_end)[0])
+
+
+def test_the_own_prompts_answer_goes_before_its_associate():
+    assert ranked([0.0, 6, 7, 0], [0.0, 7, 6, 0], 3) == 2
+    assert ranked([9.0, 6, 7, 0], [0.0, 7, 6, 0], 3) == 1
+
+
+def test_the_names_end_is_an_answer_only_if_the_model_insists_on_it():
+    assert ranked([0.0, 0, 0, 7], [5.0, 1, 0, 4], 3) == 3
+    assert ranked([5.0, 3, 0, 4], [5.0, 3, 0, 4], 3) == 1
