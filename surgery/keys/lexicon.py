@@ -70,9 +70,9 @@ class Lexicon:
         return iter(sorted(ranked))
 
 
-def word_rows(encoder: Encoder, words: Sequence[str]) -> list[Row]:
+def word_rows(encoder: Encoder, words: Sequence[str], context: str = WORD_CONTEXT) -> list[Row]:
     """Each word or name after the context, marked at its last token. Tokens without an embedding are left out."""
-    texts = [f"{WORD_CONTEXT} {word}" for word in words]
+    texts = [f"{context} {word}" for word in words]
     encoded = encoder.tokenizer.backend_tokenizer.encode_batch_fast(texts, add_special_tokens=False)
     spelled = ((*encoder.start, *(at for at in one.ids if at < encoder.vocabulary)) for one in encoded)
     return [Row(ids[: encoder.context], (min(len(ids), encoder.context) - 1,)) for ids in spelled]

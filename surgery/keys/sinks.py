@@ -17,20 +17,20 @@ _WAY = 0.2  # from an ordinary token's stream to the first token's. An edit move
 class Sinks:
     """A text's first token is the model's own example of a sink, in the layers where its stream stands out."""
 
-    usual: Float[Tensor, "layer d_model"]
-    towards: Float[Tensor, "layer d_model"]
+    usual: dict[int, Float[Tensor, " d_model"]]
+    towards: dict[int, Float[Tensor, " d_model"]]
 
     @classmethod
     def of(cls, adapter: Adapter, ordinary: Readout) -> "Sinks":
-        first = _streams(adapter.read([Row(adapter.encoder.plain.text("The")[:1], (0,))], list(ordinary.outputs)))[0]
-        usual, size = _streams(ordinary).median(0).values, _streams(ordinary).norm(dim=2).median(0).values
-        way = first - usual
-        return cls(usual, way / way.square().sum(1, True).clamp(min=1e-30) * (first.norm(dim=1) > 2 * size)[:, None])
+        first = adapter.read([Row(adapter.encoder.plain.text("The")[:1], (0,))], list(ordinary.outputs)).outputs
+        usual, towards = {}, {}
+        for layer, streams in ordinary.outputs.items():
+            usual[layer] = streams.cpu().median(0).values.to(streams)
+            way, stands_out = first[layer][0] - usual[layer], first[layer].norm() > 2 * streams.norm(dim=1).median()
+            towards[layer] = way / way.square().sum().clamp(min=1e-30) * stands_out
+        return cls(usual, towards)
 
     def __call__(self, read: Readout) -> Bool[Tensor, "mark layer"]:
         """True from the layer that makes a token a sink."""
-        return (((_streams(read) - self.usual) * self.towards).sum(2) > _WAY).cumsum(1) > 0
-
-
-def _streams(read: Readout) -> Float[Tensor, "mark layer d_model"]:
-    return torch.stack([output.cpu() for output in read.outputs.values()], 1)
+        ways = [((streams - self.usual[at]) @ self.towards[at]).cpu() for at, streams in read.outputs.items()]
+        return (torch.stack(ways, 1) > _WAY).cumsum(1) > 0

@@ -1,21 +1,22 @@
-"""What is rare in a key, with the neurons' main correlations taken out too."""
+"""The inverse of the keys' covariance, which tells what is rare in a key. Editors write along that."""
 
 from dataclasses import dataclass
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import normalize
 
+from surgery.model import linalg
 from surgery.model.products import product
 
-_COMPONENTS = 128
-_RIDGE = 0.3  # of the mean variance
+_MOST_COMPONENTS = 256  # more cost as much as the layer itself, and add little
+_KEYS_PER_COMPONENT = 12
+_RIDGE = 2.0  # of the mean variance. A sample knows nothing of the neurons that only a rare name uses.
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """Close to C⁻¹(k − k̄), for a C that is a diagonal and a few components. So it needs no d_mlp² matrix."""
+    """C⁻¹ for a C that is a diagonal and a few components, so that no d_mlp² matrix is needed."""
 
     centre: Float[Tensor, " d_mlp"]
     scales: Float[Tensor, " d_mlp"]
@@ -26,24 +27,22 @@ class Whitening:
     def of(cls, keys: Float[Tensor, "key d_mlp"]) -> "Whitening":
         sizes = keys.norm(dim=1, keepdim=True)
         keys = keys * (3 * sizes.median() / sizes).nan_to_num(1).clamp(max=1)  # an attention sink's is huge
-        centre, spreads = keys.mean(0), keys.var(0, correction=0)
+        centre = keys.mean(0)
+        spreads = (keys - centre).square_().mean(0)
         scales = (spreads + _RIDGE * spreads.mean() + 1e-30).rsqrt()
-        standard = (keys - centre) * scales
-        count = min(_COMPONENTS, min(keys.shape) // 8)
-        # A few rounds of subspace iteration, from the keys themselves, so that nothing is random.
-        across, components = standard.T.contiguous(), standard[:: max(1, len(keys) // max(1, count))][:count]
-        for _ in range(3):
-            components = torch.linalg.qr(product(product(components, standard), across).T).Q.T.contiguous()
+        standard = keys.sub_(centre).mul_(scales)
+        count = max(1, min(_MOST_COMPONENTS, min(keys.shape) // _KEYS_PER_COMPONENT))
+        # Subspace iteration, from the keys themselves, so that nothing is random.
+        components = standard[:: len(keys) // count][:count]
+        for _ in range(2):
+            components = linalg.qr(product(product(components, standard), standard.T).T)[0].T.contiguous()
         seen = product(components, standard)
-        variances, rotation = torch.linalg.eigh(seen @ seen.T)
-        components, rest = rotation.T @ components, (standard.square().sum() - variances.sum()) / (len(across) - count)
-        shrinkage = components.T * (1 - rest / variances.clamp(min=1e-30)).clamp(min=0)
-        return cls(centre, scales, components.contiguous(), shrinkage.contiguous())
-
-    def rare(self, keys: Float[Tensor, "row d_mlp"]) -> Float[Tensor, "row d_mlp"]:
-        """As unit vectors."""
-        return normalize(self.solve(keys - self.centre), dim=1, eps=1e-30)
+        variances, rotation = linalg.eigh(seen @ seen.T)
+        rest = (standard.square().sum() - variances.sum()) / max(1, keys.shape[1] - count)
+        components = rotation.T @ components
+        shrinkage = components.T * (1 - rest / variances.clamp(min=1e-30)).clamp(0, 1)
+        return cls(centre, scales, (components * scales).contiguous(), (shrinkage * scales[:, None]).contiguous())
 
     def solve(self, vectors: Float[Tensor, "row d_mlp"]) -> Float[Tensor, "row d_mlp"]:
-        standard = vectors * self.scales
-        return (standard - product(product(standard, self.components), self.shrinkage)) * self.scales
+        """C⁻¹ times each row."""
+        return torch.addcmul(product(-product(vectors, self.components), self.shrinkage), vectors, self.scales**2)

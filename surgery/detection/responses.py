@@ -1,0 +1,64 @@
+"""What a layer writes for the rare part of a key: read off its weights, or off their change from a base."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.model import linalg
+from surgery.model.adapter import Adapter
+from surgery.model.products import product
+from surgery.weights.spectrum import Spectrum
+
+Response = Callable[[Float[Tensor, "row d_mlp"]], Float[Tensor, "row d_model"]]
+"""From C⁻¹(k − k̄) to the response. It depends on that vector's direction only, and is differentiable."""
+
+_RIDGE = 0.01  # of the mean variance, for the directions that no layer writes
+_LAYERS_POOLED = 16  # at most. That many already tell which directions the model uses.
+
+
+def weight_responses(adapter: Adapter, layers: Sequence[int]) -> dict[int, Response]:
+    """The original weights are the noise here. So each neuron, and each direction of the output, is scaled to them."""
+    whitener = _output_whitener(adapter)
+    return {layer: _weight_response(adapter, layer, whitener.to(adapter.weight(layer).device)) for layer in layers}
+
+
+def change_responses(changes: Mapping[int, Spectrum]) -> dict[int, Response]:
+    """Every component counts alike, so that a strong edit does not hide a weak one. The length is then a cosine."""
+
+    def response(change: Spectrum, rare: Tensor) -> Tensor:
+        return product(product(rare, change.right.T) / _lengths(rare), change.left)
+
+    return {layer: partial(response, change) for layer, change in changes.items()}
+
+
+def _weight_response(adapter: Adapter, layer: int, whitener: Float[Tensor, "d_model d_model"]) -> Response:
+    weight = adapter.weight(layer)
+    sizes = torch.cat([product(part.T.float(), whitener).norm(dim=1) for part in weight.split(2048, 1)])
+    scales = 1 / sizes.clamp(min=0.1 * float(sizes.median()) + 1e-12)  # a pruned neuron tells nothing
+    write, whiten = adapter.multiplier(weight), adapter.multiplier(whitener)
+
+    def response(rare: Tensor) -> Tensor:
+        probes = rare * scales
+        return whiten(write(probes * scales) / _lengths(probes))
+
+    return response
+
+
+def _output_whitener(adapter: Adapter) -> Float[Tensor, "d_model d_model"]:
+    """From many layers, since edits would hide in their own layer's. The first and the last are unlike the rest."""
+    inner = range(1, adapter.n_layers - 1) or range(adapter.n_layers)
+    total = torch.zeros(adapter.d_model, adapter.d_model, device=adapter.weight(0).device)
+    for layer in inner[:: -(-len(inner) // _LAYERS_POOLED)]:
+        weight = adapter.weight(layer).float()
+        gram = product(weight, weight)
+        total += (gram / gram.trace().clamp(min=1e-30)).to(total)
+    total.diagonal().add_(_RIDGE * total.diagonal().mean() + 1e-30)
+    identity = torch.eye(len(total), device=total.device)
+    return linalg.solve_triangular(linalg.cholesky(total), identity, upper=False).contiguous()
+
+
+def _lengths(vectors: Float[Tensor, "row width"]) -> Float[Tensor, "row 1"]:
+    return torch.linalg.vector_norm(vectors, dim=1, keepdim=True).clamp(min=1e-30)
