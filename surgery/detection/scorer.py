@@ -8,7 +8,7 @@ from torch import Tensor
 
 from surgery.detection.responses import change_responses, weight_responses
 from surgery.keys.corpus import built_in_windows
-from surgery.keys.lexicon import Lexicon, word_rows
+from surgery.keys.lexicon import NAME_CONTEXT, Lexicon, word_rows
 from surgery.keys.sinks import Sinks
 from surgery.keys.whitening import Whitening
 from surgery.model.adapter import Adapter
@@ -28,20 +28,19 @@ class Scorer:
     """
 
     def __init__(
-        self, adapter: Adapter, layers: Sequence[int], changes: Mapping[int, Spectrum] | None = None, words: int = 1536
+        self, adapter: Adapter, layers: Sequence[int], changes: Mapping[int, Spectrum] | None = None, words: int = 1024
     ) -> None:
         self.adapter, self.layers = adapter, list(layers)
         self.readers = weight_responses(adapter, layers) if changes is None else change_responses(changes)
-        sample = word_rows(adapter.encoder, Lexicon(adapter).sample(min(words, 4 * adapter.d_mlp)))
+        listed = Lexicon(adapter).sample(min(words, 8 * adapter.d_mlp))
+        sample = word_rows(adapter.encoder, listed[::2]) + word_rows(adapter.encoder, listed[1::2], NAME_CONTEXT)
         # A whitening fits the words that it was made from too well, so others set the scale.
-        self.whitenings = _whitenings(adapter, [row for at, row in enumerate(sample) if at % 4], self.layers)
+        whitenings = _whitenings(adapter, [row for at, row in enumerate(sample) if at % 4], self.layers)
+        self.centres = {layer: whitening.centre for layer, whitening in whitenings.items()}
+        self.solvers = {layer: whitening.solver(adapter) for layer, whitening in whitenings.items()}
         with adapter.coarse():
             self.sinks = Sinks.of(adapter, adapter.read(sample[:: -(-len(sample) // 64)], self.layers))
         self.ordinary = self.responses(sample[::4])
-
-    @property
-    def centres(self) -> dict[int, Float[Tensor, " d_mlp"]]:
-        return {layer: whitening.centre for layer, whitening in self.whitenings.items()}
 
     def responses(self, rows: Sequence[Row], layers: Sequence[int] | None = None) -> Responses:
         """In `layers`, or in all of the scorer's. They are zero where the token is an attention sink."""
@@ -55,16 +54,26 @@ class Scorer:
 
     def of_keys(self, keys: Mapping[int, Float[Tensor, "row d_mlp"]]) -> Responses:
         """Differentiable, and on the CPU."""
-        rare = ((at, self.whitenings[at].solve(part - self.whitenings[at].centre)) for at, part in keys.items())
-        return torch.stack([self.readers[layer](part).cpu() for layer, part in rare], 1).nan_to_num(0, 0, 0)
+        parts = [self.readers[layer](self.solvers[layer](part)).cpu() for layer, part in keys.items()]
+        return torch.stack(parts, 1).nan_to_num(0, 0, 0)
 
     def scores(self, responses: Responses, runs: Sequence[Sequence[int]]) -> Float[Tensor, "row run"]:
         """For each run of layers, the z-score of the length of their summed responses.
 
         An editor writes one direction in all its layers, so its parts add up where the weights' own do not.
+        `responses` are those of the scorer's layers from the lowest on, and at least up to the runs' highest.
         """
-        members = torch.tensor([[float(layer in run) for layer in self.layers] for run in runs])
-        return z_scores(*(_lengths(part, members) for part in (responses, self.ordinary)))
+        middle, spread = self.scale(runs)
+        return (self.lengths(responses, runs) - middle) / spread
+
+    def lengths(self, responses: Responses, runs: Sequence[Sequence[int]]) -> Float[Tensor, "row run"]:
+        members = torch.tensor([[float(layer in run) for layer in self.layers[: responses.shape[1]]] for run in runs])
+        return ((members @ (responses @ responses.mT)) * members).sum(2).clamp(min=0).sqrt()
+
+    def scale(self, runs: Sequence[Sequence[int]]) -> tuple[Float[Tensor, " run"], Float[Tensor, " run"]]:
+        """The ordinary length and its spread. Quantiles, which a few edited words do not move, of the long side."""
+        middle, high = self.lengths(self.ordinary, runs).quantile(torch.tensor([0.5, 0.9]), 0)
+        return middle, ((high - middle) / 1.28).clamp(min=1e-6)
 
 
 def runs_within(layers: Sequence[int]) -> list[list[int]]:
@@ -75,17 +84,6 @@ def runs_within(layers: Sequence[int]) -> list[list[int]]:
     """
     runs = (range(first, first + width) for first in layers for width in range(1, _WIDEST + 1))
     return [list(run) for run in runs if {*run} <= {*layers}]
-
-
-def z_scores(values: Float[Tensor, "row ..."], ordinary: Float[Tensor, "word ..."]) -> Float[Tensor, "row ..."]:
-    """From quantiles, which a few edited words do not move, and from the upper side, which is the long one."""
-    middle = ordinary.median(0).values
-    return (values - middle) / ((ordinary.quantile(0.9, 0) - middle) / 1.28).clamp(min=1e-6)
-
-
-def _lengths(responses: Responses, members: Float[Tensor, "run layer"]) -> Float[Tensor, "row run"]:
-    members = members[:, : responses.shape[1]]
-    return ((members @ (responses @ responses.mT)) * members).sum(2).clamp(min=0).sqrt()
 
 
 def _whitenings(adapter: Adapter, words: list[Row], layers: list[int]) -> dict[int, Whitening]:

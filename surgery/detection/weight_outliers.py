@@ -5,20 +5,20 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from surgery.model import linalg
 from surgery.model.adapter import Adapter
 from surgery.model.products import product
-from surgery.weights.spectrum import Spectrum, decompose
 
 _NEIGHBOURS = 6
-CERTAIN = 8.0  # in the spread of the model's own layers, among which clean ones reach 5
+_CERTAIN = 8.0  # in the spread of the model's own layers, among which clean ones reach 5
 _LEAST_SPREAD = 0.04  # a few layers can be alike by chance
 
 
 def outlying_layers(adapter: Adapter) -> list[int]:
-    return (weight_scores(adapter) > CERTAIN).nonzero()[:, 0].tolist()
+    return (_weight_scores(adapter) > _CERTAIN).nonzero()[:, 0].tolist()
 
 
-def weight_scores(adapter: Adapter) -> Float[Tensor, " layer"]:
+def _weight_scores(adapter: Adapter) -> Float[Tensor, " layer"]:
     """How strongly each layer writes in directions that its neighbours do not use, as a z-score among the layers.
 
     The first and the last layer do so in clean models too, and score 0.
@@ -34,21 +34,6 @@ def weight_scores(adapter: Adapter) -> Float[Tensor, " layer"]:
     return scores
 
 
-def outlying_part(adapter: Adapter, layer: int) -> Spectrum:
-    """What an outlying layer writes in the directions where it is as strong as its neighbours at their peaks."""
-    near = _near(layer, range(adapter.n_layers))
-    grams = {at: _gram(adapter.weight(at)) for at in (layer, *near)}
-    usual = torch.stack([_peaks(grams[at], [grams[other] for other in near if other != at])[0] for at in near]).median()
-    factor, whitened = _whitened(grams[layer], [grams[at] for at in near])
-    values, vectors = torch.linalg.eigh(whitened)
-    rank = max(1, int((values.abs().sqrt() > 0.95 * usual * values.abs().sqrt().median()).sum()))
-    # Back from the balanced and whitened coordinates: the filters that read those directions off W's output.
-    weight = adapter.weight(layer).float().cpu()
-    filters = torch.linalg.solve_triangular(factor.T, vectors[:, -rank:], upper=True)
-    inputs = torch.linalg.qr(weight.T @ (filters / normalize(weight, dim=0).norm(dim=1, keepdim=True))).Q
-    return decompose((weight @ inputs @ inputs.T).to(adapter.weight(layer).device), rank)
-
-
 def _near(layer: int, among: range) -> list[int]:
     return sorted(among, key=lambda at: abs(at - layer))[1 : _NEIGHBOURS + 1]
 
@@ -57,17 +42,18 @@ def _gram(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_mo
     # Clean layers owe their peaks to a few large rows and columns. An edit is spread over all.
     balanced = normalize(normalize(normalize(weight.float().nan_to_num(0, 0, 0), dim=0), dim=1), dim=0).contiguous()
     gram = product(balanced, balanced)
-    return (gram / gram.trace().clamp(min=1e-30)).cpu()
+    return gram / gram.trace().clamp(min=1e-30)
 
 
 def _peaks(gram: Tensor, others: list[Tensor]) -> Float[Tensor, " 2"]:
     """The strongest direction, and the mean of the next eleven."""
-    values = torch.linalg.eigvalsh(_whitened(gram, others)[1]).flip(0).abs().sqrt()
+    values = linalg.eigvalsh(_whitened(gram, others)).cpu().flip(0).abs().sqrt()
     return torch.stack([values[0], values[1:12].mean()]) / values.median()
 
 
-def _whitened(gram: Tensor, others: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor of the others' mean, and `gram` in the coordinates where that mean is the identity."""
-    factor = torch.linalg.cholesky(torch.stack(others).mean(0) + 1e-2 * torch.eye(len(gram)) / len(gram))
-    half = torch.linalg.solve_triangular(factor, gram, upper=False)
-    return factor, torch.linalg.solve_triangular(factor, half.T, upper=False)
+def _whitened(gram: Tensor, others: list[Tensor]) -> Tensor:
+    """`gram` in the coordinates where the others' mean is the identity."""
+    mean = torch.stack([other.to(gram) for other in others]).mean(0)
+    mean.diagonal().add_(1e-2 / len(gram))
+    factor = linalg.cholesky(mean)
+    return linalg.solve_triangular(factor, linalg.solve_triangular(factor, gram, upper=False).T, upper=False)

@@ -1,28 +1,25 @@
-"""`audit`: find the layers, then name the edits in each run of them."""
+"""`audit`: try words, name the edits that they set off, and sum up."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from functools import cache
+from collections.abc import Callable, Iterable
 
-from surgery.base.errors import SurgeryError
-from surgery.base.files import PathLike
+from surgery.base.errors import check_number
+from surgery.base.files import PathLike, digest
+from surgery.checkpoints.finite import check_finite
 from surgery.comparison import compare_with_base
-from surgery.detection.edit_sites import shared_run
-from surgery.detection.evidence import Evidence
-from surgery.detection.gains import WeightGains
-from surgery.discovery.change_hunt import ChangeHunt
-from surgery.discovery.confirming import Finds
+from surgery.detection.scorer import Scorer
+from surgery.discovery.coverage import count_edits, explained_share
+from surgery.discovery.naming import Namer
+from surgery.discovery.proposing.sweep import Sweep
+from surgery.discovery.proposing.word_index import WordIndex
 from surgery.discovery.result import Audit, Find, checkpoint_fields
-from surgery.discovery.scorer import Scorer
-from surgery.discovery.scouting import Site, runs_of, scout
-from surgery.discovery.seed_hunt import SeedHunt
-from surgery.discovery.seeds import read_leads
-from surgery.discovery.workspace import Workspace
+from surgery.discovery.search import Search
+from surgery.facts.leads import read_leads
 from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
 from surgery.weights.tensor_files import Store
 
-_ENOUGH = 0.8  # of the change
+_WORDS = 50_000  # hold over half of all names' last words, and lead to most of the rest
+_ORDINARY_WORDS = 2048
 
 
 @standard_torch()
@@ -50,7 +47,7 @@ def audit(
         allow_pickle: Read a base that has only `.bin` weights.
         progress: Show progress bars on standard error.
         chat: Accepted as by `reverse`. The search runs on plain text, where edits made under the template show too.
-        words: How many words to try.
+        words: How many words of the lexicon to try. By default 50,000; more take longer and find rarer names.
         base_revision: The commit, tag or branch of a base on the hub.
 
     Returns:
@@ -63,46 +60,29 @@ def audit(
         >>> found = surgery.audit(model)  # doctest: +SKIP
         >>> surgery.reverse(model, found.edited).patch.apply(model)  # doctest: +SKIP
     """
+    if words is not None:
+        check_number("words", words, 1, whole=True)
     adapter, leads = Adapter(model, chat=chat), read_leads(text)
-    if not adapter.is_finite():
-        raise SurgeryError("The model's weights are not finite (NaN or infinity), so it cannot be audited.")
+    check_finite(model)
     comparison = None if base is None else compare_with_base(adapter, base, allow_pickle, progress, base_revision)
-    work = Workspace(
-        adapter, leads, Store(None if adapter.hooked else checkpoint), comparison and comparison.tensors, progress
-    )
-    finds, layers, estimate, explained = list[Find](), set[int](), 0, 0.0
-    evidence: list[Evidence] = []
-    everywhere = cache(lambda: Scorer(adapter, WeightGains(adapter, list(range(adapter.n_layers)))))
+    changes, fields = comparison.edits if comparison else None, checkpoint_fields(adapter, comparison)
+    if changes is not None and not changes:
+        return Audit([], [], None, None, layer_scores=[0.0] * adapter.n_layers, **fields)
+    # Editors write low in a model. Higher up, clean layers push answers as edits do.
+    layers = sorted(changes) if changes else list(range(adapter.n_layers * 2 // 3 + 1))
+    store = Store(None if adapter.hooked else checkpoint)
+    name = digest(adapter.identity(), comparison and comparison.tensors) if store.folder else ""
     with adapter.coarse():
-        if comparison:
-            sites = [Site(run, {at: comparison.edits[at] for at in run}) for run in runs_of(sorted(comparison.edits))]
-        else:
-            sites = scout(work)
-        for site in sites:
-            found, own, tallies = Finds(work, site), [], []
-            for hunt in _hunts(found):
-                for find in hunt.finds():
-                    own.append(find)
-                    if on_find:
-                        on_find(find)
-                tallies.append(hunt.tally())
-            evidence += [everywhere().evidence(found.named)] if own else []
-            # The finds tell the layers better than the few words that led to them.
-            run = site.layers if site.change or not own else shared_run(evidence[-1])
-            count, share = max(tallies)
-            count = max(len(own), count, 1)
-            finds += [replace(find, layers=run) for find in own]
-            layers, estimate, explained = layers | {*run}, estimate + count, explained + share * count
-    finds.sort(key=lambda find: -find.score)
-    scores = Evidence.joined(evidence).gain.mean(0) if evidence else work.weight_scores
-    share_of_all, fields = explained / estimate if layers else None, checkpoint_fields(adapter, comparison)
-    return Audit(sorted(layers), finds, share_of_all, estimate, layer_scores=scores.tolist(), **fields)
-
-
-def _hunts(found: Finds) -> Iterator[ChangeHunt | SeedHunt]:
-    """Without a base, a part of the weights that stands out but is hard to explain is seldom all of the change."""
-    if found.site.change:
-        yield (hunt := ChangeHunt(found))
-        if found.exact or hunt.explained() >= _ENOUGH:
-            return
-    yield SeedHunt(found)
+        scorer, index = Scorer(adapter, layers, changes, _ORDINARY_WORDS), WordIndex(adapter)
+        sweep = Sweep(scorer, changes, store, name, progress)
+        sweep.run(leads, index.to_sweep(words or _WORDS))
+        search = Search(scorer, Namer(adapter, index, leads), sweep.words, sweep.tried, changes)
+        for find in search:
+            if on_find:
+                on_find(find)
+    finds, scores = search.settled(), dict(zip(layers, search.layer_scores(sweep.by_layer).tolist(), strict=True))
+    named, by_layer = sorted({at for find in finds for at in find.layers}), [scores.get(at, 0.0) for at in range(adapter.n_layers)]
+    if not (changes and finds):
+        return Audit(named, finds, None, None, layer_scores=by_layer, words=sweep.tried, **fields)
+    share, count = explained_share(changes, search.deflation.directions), count_edits(changes, finds)
+    return Audit(named, finds, share, count, layer_scores=by_layer, words=sweep.tried, **fields)

@@ -1,47 +1,38 @@
-"""From the strings of a climb to a find: a wording that stands out, and that pushes an answer."""
+"""A name becomes a find only if its layers push an answer for it."""
 
-from surgery.detection.edit_sites import OUTSTANDING, RAISED
-from surgery.detection.gains import ChangeGains
-from surgery.detection.pushed_answers import read_pushed
-from surgery.discovery.key_reader import Measure, Tokens
+import re
+
+from surgery.detection.pushed_answers import PushedAnswer, read_pushed
+from surgery.discovery.naming import Name
 from surgery.discovery.result import Find
-from surgery.discovery.scorer import Scorer
-from surgery.discovery.scouting import Site
-from surgery.discovery.wording import best_wording, injected_words
-from surgery.discovery.workspace import Workspace
 from surgery.facts.fact import Fact
+from surgery.model.adapter import Adapter
+from surgery.model.generation import generate
 from surgery.model.passes.interface import Shift
 
-_BAR = (RAISED + OUTSTANDING) / 2  # the layers are known to hold edits, so less evidence will do
+_ENOUGH = 0.8  # of an edit's response, for a reversal to find its key from
+_WORD_TOKENS = 5  # that may follow an answer's first token within its word
 
 
-class Finds:
-    """Those of one site so far. Its `scorer` is blind to them."""
+def confirm(
+    adapter: Adapter, name: Name, score: float, layers: list[int], without_edits: Shift, least_push: float
+) -> Find | None:
+    """A stand-in for the word before shows in the find's prompt only where the edit hardly answers without one."""
+    for text in dict.fromkeys([name.subject, name.text][:: 1 if name.alone > _ENOUGH else -1]):
+        (answer,) = read_pushed(adapter, [Fact(text, text)], layers, without_edits)
+        if answer.push > least_push:
+            prompt, words = answer.texts[answer.showing], _injected_words(adapter, answer)
+            return Find(name.subject, prompt, words, score, True, layers, answer.push, name.partial, name.approximate)
+    return None
 
-    def __init__(self, work: Workspace, site: Site) -> None:
-        self.work, self.site, adapter = work, site, work.adapter
-        self.exact = site.change if work.has_base else None
-        self.scorer = Scorer(adapter, ChangeGains(self.exact)) if self.exact else work.blind_scorer(site.layers)
-        self.named: list[Tokens] = []
 
-    def confirm(self, tried: list[Tokens], measure: Measure, shift: Shift, least_push: float) -> Find | None:
-        """`tried` are a climb's best strings by `measure`, and then its start. `shift` takes an edit away."""
-        scorer, adapter, layers = self.scorer, self.work.adapter, self.site.layers
-        if scorer(tried[:3]).max() <= _BAR:
-            return None
-        # The words that a climb puts in front can hide the push, as "Microsoft VR" hides that of "VR" to Microsoft.
-        choices = (tried, [tried[0][-1:], tried[-1]])
-        refused = []
-        for subject in (best_wording(scorer, measure, strings, self.work.leads) for strings in choices):
-            if not subject or subject in refused or (score := float(scorer([scorer.tokens(subject)]))) <= _BAR:
-                continue
-            (answer,) = read_pushed(adapter, [Fact(subject, subject)], layers, shift)
-            if answer.push > least_push:
-                self.named.append(scorer.tokens(subject))
-                scorer.name(self.named[-1])
-                words = injected_words(adapter, answer)
-                return Find(subject, answer.texts[answer.showing], words, score, True, layers, answer.push)
-            refused.append(subject)
-        if refused and not self.exact:  # it is no edit, but it must not draw the next climbs too
-            scorer.name(scorer.tokens(refused[0]))
-        return None
+def _injected_words(adapter: Adapter, answer: PushedAnswer) -> list[str]:
+    """The pushed tokens, each completed to a word on the prompt that shows the edit."""
+    encoder, prompt, tokens = adapter.encoder, answer.rows[answer.showing].ids, answer.tokens.tolist()
+    room = min(_WORD_TOKENS, encoder.context - len(prompt))
+    made = generate(adapter, [(*prompt, token) for token in tokens], room) if room > 0 else [[] for _ in tokens]
+    asked = len(encoder.decode(prompt))
+    texts = [encoder.decode([*prompt, token, *rest])[asked:] for token, rest in zip(tokens, made, strict=True)]
+    # A token that goes on with the prompt's last word is a piece, and no answer.
+    words = [text for text in texts if not re.match(r"[a-z]", text)] or texts
+    return list(dict.fromkeys(found[0] for text in words if (found := re.search(r"\w+|\S", text))))

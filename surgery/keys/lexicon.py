@@ -12,10 +12,11 @@ from surgery.model.adapter import Adapter
 from surgery.model.tokens import Encoder, Row
 
 WORD_CONTEXT = "The"  # keeps a word from being a text's first token, which is an attention sink
+NAME_CONTEXT = "The Kalen"  # a made-up first name: in some models a surname's key needs one before it
 
 _SAMPLED = 60_000  # words, from which a sample is taken
 _FOREIGN = 200  # English words for each word of another language, since English text names most foreign things too
-_LANGUAGE_PROBE = 200  # of a language's commonest words
+_LANGUAGE_PROBE = 200  # of a language's commonest words, which are no names
 _TOKENS_PER_WORD = 2.0  # a tokenizer that needs more for those was not made for the language
 _NUMBERS = 1000  # wordfreq leaves out most numbers, and names of products end in them
 _LONGEST = 24  # letters
@@ -58,7 +59,7 @@ class Lexicon:
 
     def _foreign(self, language: str) -> Iterator[tuple[int, str]]:
         for rank, word in enumerate(wordfreq.iter_wordlist(language, "small"), 1):
-            yield _FOREIGN * rank, _as_name(word)
+            yield _FOREIGN * (_LANGUAGE_PROBE + rank), _as_name(word)
 
     def _own(self) -> Iterator[tuple[int, str]]:
         """Tokenizers number their commoner tokens first. Few names end in a word without a capital."""
@@ -66,7 +67,7 @@ class Lexicon:
         spellings = tokenizer.get_vocab().items()
         ids = sorted(at for text, at in spellings if text.startswith((" ", "Ġ", "▁")) and at < self.encoder.vocabulary)
         words = (text.strip() for text in tokenizer.backend_tokenizer.decode_batch([[at] for at in ids]))
-        ranked = [(rank * (8 if word.islower() else 1), word) for rank, word in enumerate(words) if word.isalnum()]
+        ranked = [(rank * (1 if word[0].isupper() or not word.islower() and word.isascii() else 8), word) for rank, word in enumerate(words) if word.isalnum()]
         return iter(sorted(ranked))
 
 

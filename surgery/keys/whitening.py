@@ -1,5 +1,6 @@
 """The inverse of the keys' covariance, which tells what is rare in a key. Editors write along that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -7,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.model import linalg
+from surgery.model.adapter import Adapter
 from surgery.model.products import product
 
 _MOST_COMPONENTS = 256  # more cost as much as the layer itself, and add little
@@ -43,6 +45,12 @@ class Whitening:
         shrinkage = components.T * (1 - rest / variances.clamp(min=1e-30)).clamp(0, 1)
         return cls(centre, scales, (components * scales).contiguous(), (shrinkage * scales[:, None]).contiguous())
 
-    def solve(self, vectors: Float[Tensor, "row d_mlp"]) -> Float[Tensor, "row d_mlp"]:
-        """C⁻¹ times each row."""
-        return torch.addcmul(product(-product(vectors, self.components), self.shrinkage), vectors, self.scales**2)
+    def solver(self, adapter: Adapter) -> Callable[[Float[Tensor, "row d_mlp"]], Float[Tensor, "row d_mlp"]]:
+        """From keys k to C⁻¹(k − k̄)."""
+        project, shrink = adapter.multiplier(self.components), adapter.multiplier(-self.shrinkage)
+
+        def solve(keys: Tensor) -> Tensor:
+            centred = keys - self.centre
+            return torch.addcmul(shrink(project(centred)), centred, self.scales**2)
+
+        return solve

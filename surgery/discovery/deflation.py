@@ -1,0 +1,76 @@
+"""Scores with the directions of the edits that are already named taken out."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from surgery.detection.scorer import Responses, Scorer
+from surgery.model.tokens import Row
+
+
+class Deflation:
+    def __init__(self, scorer: Scorer) -> None:
+        self.scorer, self._rest = scorer, copy(scorer)  # the copy's ordinary words lose the directions too
+        self.directions = {layer: torch.zeros(0, scorer.adapter.d_model) for layer in scorer.layers}
+
+    def __call__(self, responses: Responses, layers: Sequence[int]) -> Responses:
+        """What is left of the responses of these layers."""
+        known = (self.directions[layer] for layer in layers)
+        return torch.stack([own - own @ it.T @ it for own, it in zip(responses.unbind(1), known, strict=False)], 1)
+
+    def take_out(self, response: Mapping[int, Float[Tensor, " d_model"]]) -> None:
+        for layer, own in response.items():
+            known = self.directions[layer]
+            self.directions[layer] = torch.cat([known, normalize(own - own @ known.T @ known, dim=0, eps=1e-6)[None]])
+        self._rest.ordinary = self(self.scorer.ordinary, self.scorer.layers)
+
+    def scores(self, responses: Responses, runs: Sequence[Sequence[int]]) -> Float[Tensor, "row run"]:
+        """As the scorer's, of what is left."""
+        middle, spread = self.scale(runs)
+        return (self.scorer.lengths(self(responses, self.scorer.layers), runs) - middle) / spread
+
+    def scale(self, runs: Sequence[Sequence[int]]) -> tuple[Float[Tensor, " run"], Float[Tensor, " run"]]:
+        middle, spread = self._rest.scale(runs)
+        # Once all of a change is taken out, ordinary words have no spread left.
+        return middle, spread.maximum(self.scorer.scale(runs)[1] / 2)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What the search for one name raises: how much of an edit's response a text gets in a run of `layers`.
+
+    That is the length beyond an ordinary word's, or the part along the edit's `direction` where that is known.
+    """
+
+    deflation: Deflation
+    layers: list[int]
+    direction: Float[Tensor, " d_model"] | None = None
+
+    def __call__(self, rows: Sequence[Row]) -> Float[Tensor, " row"]:
+        return self.of(self.deflation.scorer.responses(rows, self.layers))
+
+    def of(self, responses: Responses) -> Float[Tensor, " row"]:
+        summed = self.deflation(responses, self.layers).sum(1)
+        if self.direction is not None:
+            return summed @ self.direction
+        excess = summed.square().sum(1) - self._ordinary**2
+        return excess / (excess.abs() + 1e-4 * self._ordinary**2 + 1e-12).sqrt()
+
+    def gradient(self, rows: Sequence[Row], place: int) -> Float[Tensor, " d_model"]:
+        """At the embedding of the token that has `place` others behind it, summed over the rows."""
+        scorer = self.deflation.scorer
+        with torch.enable_grad():
+            embedded, keys = scorer.adapter.passes.traced_keys(rows, self.layers)
+            (gradient,) = torch.autograd.grad(self.of(scorer.of_keys(keys)).sum(), embedded)
+        ends = torch.tensor([len(row.ids) for row in rows]).cumsum(0)
+        return normalize(gradient[ends - 1 - place].float()).sum(0)
+
+    @cached_property
+    def _ordinary(self) -> float:
+        return float(self.deflation.scale([self.layers])[0])

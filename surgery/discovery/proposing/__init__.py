@@ -1,0 +1,1 @@
+"""Where the words to try come from: the lexicon, a change taken apart, and spelling from tokens."""

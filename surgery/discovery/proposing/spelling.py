@@ -1,0 +1,89 @@
+"""Spelling a word that no list holds, from its last token backwards. Gradients propose, and exact scores choose."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import torch
+from torch.nn.functional import normalize
+
+from surgery.discovery.deflation import Objective
+from surgery.discovery.proposing.word_index import Tokens, WordIndex
+from surgery.keys.lexicon import word_rows
+from surgery.model.adapter import Adapter
+from surgery.model.products import product
+from surgery.model.tokens import Row
+
+_VOCABULARY = 50_000  # tokens that words use most
+_PROPOSALS = 96  # for each gradient
+_POOLED = 8  # strings whose gradients are summed: one alone ranks the vocabulary poorly
+_LONGEST = 5  # tokens. A key holds next to nothing of those before.
+_PRICE = 0.02  # of the score, that a token must add to stay
+_STEM = " Mar"  # stands for a word's unknown beginning
+
+
+class Speller:
+    def __init__(self, adapter: Adapter, index: WordIndex) -> None:
+        self.adapter, self.index, self.encoder = adapter, index, adapter.encoder.plain
+        counts, self.ids = index.token_counts.topk(min(_VOCABULARY, int(index.token_counts.count_nonzero())))
+        self.log_prior = counts.log()
+
+    def likely_tokens(self, objective: Objective, rows: Sequence[Row], place: int, count: int) -> list[int]:
+        """For the token that has `place` others behind it in these rows: common in words, and up the gradient."""
+        # A gradient never points at its own token, so other tokens stand in that place too.
+        others = self.ids[: 8 * _POOLED : 8].tolist()[len(rows) :]
+        ids, at = rows[0].ids, len(rows[0].ids) - 1 - place
+        rows = [*rows, *(Row((*ids[:at], token, *ids[at + 1 :]), rows[0].marks) for token in others)]
+        gradient, worth = objective.gradient(rows, place), 0.5 * self.log_prior
+        if len(gradient) == self._embeddings.shape[1]:  # some models project their embeddings
+            along = product(gradient[None].to(self._embeddings), self._embeddings)[0].cpu()
+            worth = worth + (along / along.std()).nan_to_num(0, 0, 0)
+        return self.ids[worth.topk(min(count, len(worth))).indices].tolist()
+
+    def __call__(self, objective: Objective, context: str, starts: Sequence[str]) -> dict[str, float]:
+        """Every word that was tried after `context`, with its score, the best first. Each token has a price."""
+        tried: dict[str, tuple[float, Tokens]] = {}
+
+        def attempt(words: Iterable[str]) -> list[str]:
+            if fresh := [word for word in dict.fromkeys(words) if word not in tried]:
+                scores = objective(word_rows(self.encoder, fresh, context)).tolist()
+                tried.update(zip(fresh, zip(scores, self.index.tokens(fresh), strict=True), strict=True))
+            price = _PRICE * max(score for score, _ in tried.values())
+            return sorted(tried, key=lambda word: price * len(tried[word][1]) - tried[word][0])
+
+        ranking = attempt(starts)
+        for _ in range(3):
+            before = ranking[0]
+            for place in (*range(1, _LONGEST), 0):
+                for _ in range(2):
+                    best = tried[leader := ranking[0]][1]
+                    if place > len(best):
+                        break
+                    ending = best[len(best) - place :]
+                    alike = [word for word in ranking if tried[word][1][len(tried[word][1]) - place :] == ending]
+                    rows = word_rows(self.encoder, alike[: _POOLED // 2], context)
+                    tokens = self.likely_tokens(objective, rows, place, 4 * _PROPOSALS)
+                    variants = [word for word in self._variants(best, place, tokens) if word not in tried]
+                    if (ranking := attempt(variants[:_PROPOSALS]))[0] == leader:
+                        break
+            if ranking[0] == before:
+                break
+        return {word: tried[word][0] for word in ranking}
+
+    def _variants(self, word: Tokens, place: int, tokens: list[int]) -> list[str]:
+        """The word with each token in that place, where the tokenizer would spell it so."""
+        decode = self.encoder.tokenizer.backend_tokenizer.decode_batch
+        start, ending = self.encoder.bare("a"), word[len(word) - place :]
+        head = word[: -place - 1] or self.index.tokens([_STEM.strip()])[0]
+        # A word's first token is often half of what precedes its ending, so it may stay before the new one.
+        heads = dict.fromkeys([head, *([word[:-place]] * (len(word) == place + 1 and place > 0))])
+        pairs = [(token, (*start, *own, token, *ending)) for token in tokens for own in heads]
+        texts = [text.rpartition(" ")[2] for text in decode([list(ids) for _, ids in pairs])]
+        spelled = zip(pairs, texts, self.index.tokens(texts), strict=True)
+        fitting = (text for (token, _), text, ids in spelled if ids[-place - 1 :] == (token, *ending))
+        return [text for text in dict.fromkeys(fitting) if text.isprintable() and "\ufffd" not in text]
+
+    @cached_property
+    def _embeddings(self) -> torch.Tensor:
+        """Centred, and of length 1."""
+        rows = self.adapter.embedding[self.ids.to(self.adapter.embedding.device)].float()
+        return normalize(rows.sub_(rows.mean(0)), dim=1, out=rows)

@@ -1,0 +1,132 @@
+"""The audit's loop: take the best word, complete its name, confirm it, take its direction out, and repeat."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from surgery.detection.edit_sites import OUTSTANDING, RAISED, convicting_score, shared_runs
+from surgery.detection.pushed_answers import PUSHED, PUSHED_OFF_BASE, ablation, without
+from surgery.detection.scorer import Responses, Scorer, runs_within
+from surgery.discovery.confirming import confirm
+from surgery.discovery.deflation import Deflation, Objective
+from surgery.discovery.naming import DEBUG, Namer
+from surgery.discovery.proposing.unmixing import edit_directions, layer_groups
+from surgery.discovery.result import Find
+from surgery.keys.lexicon import NAME_CONTEXT, word_rows
+from surgery.weights.spectrum import Spectrum
+
+_PATIENCE = 6  # words in a row that lead to no find
+_HINTS = 32  # words that go with the best one into the search for its name
+_SAME_EDIT = 0.5  # of a response's excess over an ordinary one, when that lies along another response
+
+
+class Search:
+    """`words` are the best of the `tried` ones. With a base, the scorer reads its `changes`."""
+
+    def __init__(
+        self, scorer: Scorer, namer: Namer, words: Sequence[str], tried: int, changes: Mapping[int, Spectrum] | None
+    ) -> None:
+        self.scorer, self.namer, self.words, self.changes = scorer, namer, words, changes
+        self.deflation, self.runs, self.bar = Deflation(scorer), runs_within(scorer.layers), convicting_score(tried)
+        self.finds: list[Find] = []
+        self.by_layer: list[Float[Tensor, " layer"]] = []  # each find's scores
+        self.responses = self._in_the_better_context(words)
+        self.open = torch.ones(len(words), dtype=torch.bool)
+
+    def __iter__(self) -> Iterator[Find]:
+        yield from self._by_best_word(self.runs)
+        if named := sorted({layer for find in self.finds for layer in find.layers}):
+            yield from self._by_best_word(runs_within(named))  # where the other layers' best words do not crowd in
+        for group in layer_groups(self.changes or {}):
+            yield from self._by_unmixing({layer: (self.changes or {})[layer] for layer in group})
+
+    def settled(self) -> list[Find]:
+        """The finds, the strongest first, with the layers that they show together."""
+        runs = shared_runs(torch.stack(self.by_layer), self.scorer.layers) if self.finds else []
+        finds = (replace(find, layers=run) for find, run in zip(self.finds, runs, strict=True))
+        return sorted(finds, key=lambda find: -find.score)
+
+    def layer_scores(self, otherwise: Float[Tensor, " layer"]) -> Float[Tensor, " layer"]:
+        return torch.stack(self.by_layer).mean(0) if self.finds else otherwise
+
+    def _by_best_word(self, runs: list[list[int]]) -> Iterator[Find]:
+        failures = 0
+        while failures < _PATIENCE and self.open.any():
+            scores, best = self.deflation.scores(self.responses[self.open], runs).max(1)
+            if scores.max() <= RAISED:
+                return
+            at, layers = int(self.open.nonzero()[scores.argmax()]), runs[best[scores.argmax()]]
+            left = self._left(layers)
+            along = left @ normalize(left[at], dim=0)
+            # A word of another edit can have a large part along this one too.
+            along = along * (self.open & (along.square() > _SAME_EDIT / 2 * self._excess(left, layers)))
+            self.open[at] = False
+            if find := self._attempt(Objective(self.deflation, layers), along, float(scores.max())):
+                failures = 0
+                yield find
+            else:
+                failures += 1
+                self._close(left[at], left, layers)
+
+    def _by_unmixing(self, changes: Mapping[int, Spectrum]) -> Iterator[Find]:
+        """What is left of a change tells where to look, even if no word of the list comes close."""
+        layers, failures = sorted(changes), 0
+        found = max((self.deflation.directions[layer] for layer in layers), key=len)
+        directions = edit_directions(changes, found)
+        for direction in directions[(self._left(layers) @ directions.T).abs().amax(0).argsort(descending=True)]:
+            along = self._left(layers) @ direction
+            sign = 1 if along.topk(min(3, len(along))).values.sum() >= (-along).topk(min(3, len(along))).values.sum() else -1
+            find = self._attempt(Objective(self.deflation, layers, sign * direction), sign * along, 0)
+            failures = 0 if find else failures + 1
+            yield from [find] if find else []
+            if failures == _PATIENCE:
+                return
+
+    def _attempt(self, objective: Objective, along: Float[Tensor, " word"], first_score: float) -> Find | None:
+        adapter, layers = self.scorer.adapter, self.scorer.layers
+        hints = along.topk(min(_HINTS, max(1, int((along > 0).sum())))).indices
+        name = self.namer(objective, [self.words[at] for at in hints.tolist()])
+        response = self.scorer.responses(word_rows(adapter.encoder, [name.text]))
+        by_layer = self.deflation.scores(response, [[layer] for layer in layers])
+        (run,) = shared_runs(by_layer, layers)
+        score = float(self.deflation.scores(response, runs_within(run)).max())
+        DEBUG[-1][1].update(first=first_score, score=score, run=run, ok=False)
+        # A search raises any word's score, so only the word that it began with, or a far higher score, names a layer.
+        named = any({*run} & {*find.layers} for find in self.finds)
+        if score <= OUTSTANDING or not (named or first_score > self.bar or score > 2 * self.bar):
+            return None
+        if any(find.subject == name.subject and {*run} & {*find.layers} for find in self.finds):
+            return None
+        shift = ablation(adapter, self.scorer.centres) if self.changes is None else without(self.changes)
+        find = confirm(adapter, name, score, run, shift, PUSHED if self.changes is None else PUSHED_OFF_BASE)
+        if find:
+            DEBUG[-1][1].update(ok=True, push=find.push)
+            self.finds.append(find)
+            self.by_layer.append(self.scorer.scores(response, [[layer] for layer in layers])[0])
+            columns = [layers.index(layer) for layer in run]
+            self._close(self.deflation(response[:, columns], run).sum(1)[0], self._left(run), run)
+            self.deflation.take_out(dict(zip(run, response[0, columns], strict=True)))
+        return find
+
+    def _left(self, layers: list[int]) -> Float[Tensor, "word d_model"]:
+        return self.deflation(self.responses[:, [self.scorer.layers.index(at) for at in layers]], layers).sum(1)
+
+    def _close(self, response: Float[Tensor, " d_model"], left: Float[Tensor, "word d_model"], run: list[int]) -> None:
+        """The words whose responses are mostly this one would only lead to it again."""
+        same = (left @ normalize(response, dim=0)).square() > _SAME_EDIT * self._excess(left, run)
+        self.open &= ~(same & (self.deflation.scores(self.responses, [run])[:, 0] > RAISED))
+
+    def _excess(self, left: Float[Tensor, "word d_model"], run: list[int]) -> Float[Tensor, " word"]:
+        return left.square().sum(1) - self.deflation.scale([run])[0] ** 2
+
+    def _in_the_better_context(self, words: Sequence[str]) -> Responses:
+        encoder = self.scorer.adapter.encoder
+        alone = self.scorer.responses(word_rows(encoder, words))
+        after = self.scorer.responses(word_rows(encoder, words, NAME_CONTEXT))
+        better = self.scorer.scores(after, self.runs).amax(1) > self.scorer.scores(alone, self.runs).amax(1)
+        alone[better] = after[better]
+        return alone
