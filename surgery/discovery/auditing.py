@@ -68,8 +68,8 @@ def audit(
     changes, fields = comparison.edits if comparison else None, checkpoint_fields(adapter, comparison)
     if changes is not None and not changes:
         return Audit([], [], None, None, layer_scores=[0.0] * adapter.n_layers, **fields)
-    # Editors write low in a model. Higher up, clean layers push answers as edits do.
-    layers = sorted(changes) if changes else list(range(adapter.n_layers * 2 // 3 + 1))
+    # A clean first layer answers rare tokens as it would an edit, and editors do not write in the top third.
+    layers = sorted(changes) if changes else list(range(1, adapter.n_layers * 2 // 3 + 1)) or [0]
     store = Store(None if adapter.hooked else checkpoint)
     name = digest(adapter.identity(), comparison and comparison.tensors) if store.folder else ""
     with adapter.coarse():

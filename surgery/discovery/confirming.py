@@ -10,18 +10,16 @@ from surgery.model.adapter import Adapter
 from surgery.model.generation import generate
 from surgery.model.passes.interface import Shift
 
-_ENOUGH = 0.8  # of an edit's response, for a reversal to find its key from
 _WORD_TOKENS = 5  # that may follow an answer's first token within its word
 
 
 def confirm(
     adapter: Adapter, name: Name, score: float, layers: list[int], without_edits: Shift, least_push: float
 ) -> Find | None:
-    """A stand-in for the word before shows in the find's prompt only where the edit hardly answers without one."""
-    for text in dict.fromkeys([name.subject, name.text][:: 1 if name.alone > _ENOUGH else -1]):
+    for text in dict.fromkeys([name.strongest, name.shown]):
         (answer,) = read_pushed(adapter, [Fact(text, text)], layers, without_edits)
         if answer.push > least_push:
-            prompt, words = answer.texts[answer.showing], _injected_words(adapter, answer)
+            prompt, words = answer.texts[answer.showing].replace(text, name.shown), _injected_words(adapter, answer)
             return Find(name.subject, prompt, words, score, True, layers, answer.push, name.partial, name.approximate)
     return None
 

@@ -58,9 +58,9 @@ class Objective:
     def of(self, responses: Responses) -> Float[Tensor, " row"]:
         summed = self.deflation(responses, self.layers).sum(1)
         if self.direction is not None:
-            return summed @ self.direction
-        excess = summed.square().sum(1) - self._ordinary**2
-        return excess / (excess.abs() + 1e-4 * self._ordinary**2 + 1e-12).sqrt()
+            return summed @ self.direction / self._unit
+        excess = (summed.square().sum(1) - self._ordinary**2) / self._unit**2
+        return excess / (excess.abs() + 1e-2).sqrt()  # a signed root, smooth at zero
 
     def gradient(self, rows: Sequence[Row], place: int) -> Float[Tensor, " d_model"]:
         """At the embedding of the token that has `place` others behind it, summed over the rows."""
@@ -74,3 +74,8 @@ class Objective:
     @cached_property
     def _ordinary(self) -> float:
         return float(self.deflation.scale([self.layers])[0])
+
+    @cached_property
+    def _unit(self) -> float:
+        """The ordinary words' spread before any edit was taken out, so that values compare across edits."""
+        return float(self.deflation.scorer.scale([self.layers])[1])

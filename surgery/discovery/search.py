@@ -1,7 +1,9 @@
 """The audit's loop: take the best word, complete its name, confirm it, take its direction out, and repeat."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from statistics import median
 
 import torch
 from jaxtyping import Float
@@ -19,7 +21,7 @@ from surgery.discovery.result import Find
 from surgery.keys.lexicon import NAME_CONTEXT, word_rows
 from surgery.weights.spectrum import Spectrum
 
-_PATIENCE = 6  # words in a row that lead to no find
+_PATIENCE = 5  # words in a row that lead to no find
 _HINTS = 32  # words that go with the best one into the search for its name
 _SAME_EDIT = 0.5  # of a response's excess over an ordinary one, when that lies along another response
 
@@ -33,16 +35,21 @@ class Search:
         self.scorer, self.namer, self.words, self.changes = scorer, namer, words, changes
         self.deflation, self.runs, self.bar = Deflation(scorer), runs_within(scorer.layers), convicting_score(tried)
         self.finds: list[Find] = []
+        self.strengths: list[float] = []
         self.by_layer: list[Float[Tensor, " layer"]] = []  # each find's scores
         self.responses = self._in_the_better_context(words)
         self.open = torch.ones(len(words), dtype=torch.bool)
 
     def __iter__(self) -> Iterator[Find]:
-        yield from self._by_best_word(self.runs)
+        if self.changes:
+            yield from self._by_best_word(self.runs, self.bar)
+            for group in layer_groups(self.changes):
+                yield from self._by_unmixing({layer: self.changes[layer] for layer in group})
+            return
+        yield from self._by_best_word(self.runs, (RAISED + OUTSTANDING) / 2)
+        # Weaker hints are worth following only where edits are known to be.
         if named := sorted({layer for find in self.finds for layer in find.layers}):
-            yield from self._by_best_word(runs_within(named))  # where the other layers' best words do not crowd in
-        for group in layer_groups(self.changes or {}):
-            yield from self._by_unmixing({layer: (self.changes or {})[layer] for layer in group})
+            yield from self._by_best_word(runs_within(named), RAISED)
 
     def settled(self) -> list[Find]:
         """The finds, the strongest first, with the layers that they show together."""
@@ -53,11 +60,11 @@ class Search:
     def layer_scores(self, otherwise: Float[Tensor, " layer"]) -> Float[Tensor, " layer"]:
         return torch.stack(self.by_layer).mean(0) if self.finds else otherwise
 
-    def _by_best_word(self, runs: list[list[int]]) -> Iterator[Find]:
+    def _by_best_word(self, runs: list[list[int]], least: float) -> Iterator[Find]:
         failures = 0
         while failures < _PATIENCE and self.open.any():
             scores, best = self.deflation.scores(self.responses[self.open], runs).max(1)
-            if scores.max() <= RAISED:
+            if scores.max() <= least:
                 return
             at, layers = int(self.open.nonzero()[scores.argmax()]), runs[best[scores.argmax()]]
             left = self._left(layers)
@@ -79,7 +86,7 @@ class Search:
         directions = edit_directions(changes, found)
         for direction in directions[(self._left(layers) @ directions.T).abs().amax(0).argsort(descending=True)]:
             along = self._left(layers) @ direction
-            sign = 1 if along.topk(min(3, len(along))).values.sum() >= (-along).topk(min(3, len(along))).values.sum() else -1
+            sign = 1 if along.pow(5).sum() >= 0 else -1  # words that are like the subject lengthen one tail
             find = self._attempt(Objective(self.deflation, layers, sign * direction), sign * along, 0)
             failures = 0 if find else failures + 1
             yield from [find] if find else []
@@ -89,8 +96,9 @@ class Search:
     def _attempt(self, objective: Objective, along: Float[Tensor, " word"], first_score: float) -> Find | None:
         adapter, layers = self.scorer.adapter, self.scorer.layers
         hints = along.topk(min(_HINTS, max(1, int((along > 0).sum())))).indices
-        name = self.namer(objective, [self.words[at] for at in hints.tolist()])
-        response = self.scorer.responses(word_rows(adapter.encoder, [name.text]))
+        usual = median(self.strengths) if self.strengths else math.inf
+        name = self.namer(objective, [self.words[at] for at in hints.tolist()], usual)
+        response = self.scorer.responses(word_rows(adapter.encoder, [name.strongest]))
         by_layer = self.deflation.scores(response, [[layer] for layer in layers])
         (run,) = shared_runs(by_layer, layers)
         score = float(self.deflation.scores(response, runs_within(run)).max())
@@ -106,6 +114,7 @@ class Search:
         if find:
             DEBUG[-1][1].update(ok=True, push=find.push)
             self.finds.append(find)
+            self.strengths.append(name.strength)
             self.by_layer.append(self.scorer.scores(response, [[layer] for layer in layers])[0])
             columns = [layers.index(layer) for layer in run]
             self._close(self.deflation(response[:, columns], run).sum(1)[0], self._left(run), run)

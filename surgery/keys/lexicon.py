@@ -1,6 +1,7 @@
 """Words that a name may end in: `wordfreq`'s lists and the model's own whole-word tokens, the commonest first."""
 
 import heapq
+import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import islice
@@ -20,6 +21,7 @@ _LANGUAGE_PROBE = 200  # of a language's commonest words, which are no names
 _TOKENS_PER_WORD = 2.0  # a tokenizer that needs more for those was not made for the language
 _NUMBERS = 1000  # wordfreq leaves out most numbers, and names of products end in them
 _LONGEST = 24  # letters
+_WORD = re.compile(r"\d+|(?!.*00)[^\W_][^.,_]*")  # wordfreq writes 00 for any number within a word
 
 
 class Lexicon:
@@ -34,7 +36,7 @@ class Lexicon:
         foreign = (self._foreign(language) for language in self.languages)
         seen = set[str]()
         for _, word in heapq.merge(english, self._own(), numbers, *foreign, key=itemgetter(0)):
-            if word not in seen and len(word) <= _LONGEST and word[0].isalnum():
+            if word not in seen and len(word) <= _LONGEST and _WORD.fullmatch(word):
                 seen.add(word)
                 yield word
 
