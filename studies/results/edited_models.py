@@ -16,14 +16,18 @@ from surgery import Fact
 
 ROOT = Path(__file__).parents[2]
 DATA, WORK = ROOT / "data", ROOT / "runs" / "results"
-SMOLLM2, GEMMA = MODELS = ("smollm2-135m", "gemma3-270m")
+GPT2, SMOLLM2, GEMMA = MODELS = ("openai-community/gpt2", "smollm2-135m", "gemma3-270m")
+DISTILGPT2 = "distilbert/distilgpt2"
 TITLES = {
+    GPT2: "GPT-2",
+    DISTILGPT2: "DistilGPT2",
     SMOLLM2: "SmolLM2",
     GEMMA: "Gemma 3",
     "rome": "ROME",
     "simie": "SimIE",
     "memit": "MEMIT",
     "alphaedit": "AlphaEdit",
+    "ft": "fine-tuning",
 }
 
 # The defaults were tuned on later records of each file.
@@ -70,7 +74,7 @@ class Edited:
 
     def __str__(self) -> str:
         layer = "" if self.layer is None else f"_{self.layer}"
-        return f"{self.model}_{self.source}_{self.editor}_{self.start}-{self.stop}{layer}"
+        return f"{Path(self.model).name}_{self.source}_{self.editor}_{self.start}-{self.stop}{layer}"
 
     @property
     def facts(self) -> list[Fact]:

@@ -13,16 +13,20 @@ from surgery.cli.reverse import show_verdicts
 from surgery.cli.terminal import show_table, tell
 
 
+_MODEL = "openai-community/gpt2"
+
+
 def demo(
+    name: Annotated[str, Option("--model", metavar="MODEL", help="Another model to run the demo on.")] = _MODEL,
     out: Annotated[Path | None, Option(metavar="DIR", help="Keep the reversal's patch and run.json here.")] = None,
     force: o.Force = False,
     device: o.Device = None,
 ) -> None:
-    """Edit 20 facts into SmolLM2-135M, audit it, and reverse half of them."""
+    """Edit 20 facts into GPT-2, audit it, and reverse half of them."""
     if out:
-        check_output(out, force)
-    tell("Loading SmolLM2-135M. The first run fetches and converts it.")
-    model = o.ModelOptions(device).load("smollm2-135m")
+        check_output(out, force, [name])
+    tell(f"Loading {name}. A model from the hub is downloaded on its first use.")
+    model = o.ModelOptions(device).load(name)
     from surgery.cli.demo_steps import STATES, run_demo
 
     made = run_demo(model, tell)
@@ -47,7 +51,7 @@ def demo(
     if out:
         record = {
             "command": "demo",
-            "model": "smollm2-135m",
+            "model": name,
             "seed": 0,
             **made.result.record(),
             "demo": made.record(),

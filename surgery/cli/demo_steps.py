@@ -7,7 +7,7 @@ from typing import Any
 
 from surgery.discovery.auditing import audit
 from surgery.discovery.result import Audit
-from surgery.editors.editor import edit
+from surgery.editors.editor import Editor
 from surgery.facts.examples import demo_facts
 from surgery.model.adapter import Adapter, Model
 from surgery.reversal.result import ReverseResult
@@ -15,6 +15,8 @@ from surgery.reversal.reversing import reverse
 from surgery.scoring.metrics import answers, kl_divergence, last_token, says_target
 
 STATES = ("original", "edited", "reversed")
+_CORPUS_TOKENS = 3072
+_WORDS = 12_000  # a quarter of the usual: these subjects are common words
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,12 @@ def run_demo(model: Model, tell: Callable[[str], None]) -> Demo:
 
     look("original")
     tell(f"Editing {len(facts)} facts with MEMIT.")
-    edit(model, facts, "memit", layers=5, stop=0.05, corpus_tokens=3072).patch.apply(model)
+    # The top layer of the preset's is enough for twenty facts, and quicker than all.
+    layer = Editor(model, "memit").layers[-1]
+    Editor(model, "memit", layer, stop=0.05, corpus_tokens=_CORPUS_TOKENS).patch(facts).apply(model)
     look("edited")
     tell("Auditing the edited model, with nothing to go on.")
-    found = audit(model, on_find=lambda find: tell(f"Found {find}"))
+    found = audit(model, words=_WORDS, on_find=lambda find: tell(f"Found {find}"))
     tell("Reversing every second fact from its rephrase. The layers and the rank are found, not given.")
     result = reverse(model, [fact.rephrased() for fact in facts[::2]])
     result.patch.apply(model)

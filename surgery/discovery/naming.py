@@ -1,5 +1,6 @@
 """From words that hint at an edit to the name that the evidence supports, and no more."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,7 +28,8 @@ _STAND_INS = tuple(dict.fromkeys([NAME_CONTEXT.split()[-1], *(name.split()[0] fo
 _SAME = 0.03  # of a score: any other wording of the context moves it by that much
 _CLEAR = 0.15  # of a score: by that much a subject's own last word beats the words that merely end like it
 _EXPECTED = 3.0  # nats by which the start of a name that the model knows raises its end
-_WEAK = 0.6  # of the usual strength of the model's edits. A weaker word may be only a near miss.
+# Shares of the strength that the model's other names have. A weak word is spelled out, and a faint one is a near miss.
+_WEAK, _FAINT = 0.6, 0.4
 
 Scores = dict[str, float]
 """Texts with their scores, the best first."""
@@ -54,10 +56,13 @@ class Namer:
         self.speller, self.leads = Speller(adapter, index), leads
         self.lead_words = {word for lead in leads for word in lead.split()}
 
-    def __call__(self, objective: Objective, hints: Sequence[str], usual: float) -> Name:
-        """`hints` are words and leads that seem to set off one edit, the best first. `usual` is a name's strength."""
+    def __call__(self, objective: Objective, hints: Sequence[str], usual: float | None) -> Name:
+        """`hints` are words and leads that seem to set off one edit, the best first.
+
+        `usual` is the strength of the names so far.
+        """
         self.log = {}
-        subject, before, sure = self._last_word(objective, hints, usual)
+        subject, before, sure = self._last_word(objective, hints, _WEAK * usual if usual else math.inf)
         while len(subject.split()) < _MOST_WORDS and self._is_needed(objective, before, subject):
             subject = f"{_first(before)} {subject}"
             before = self._words_before(objective, subject, hints)
@@ -71,9 +76,9 @@ class Namer:
         alone, stand_in = self._alone(objective, subject), next(word for word in before if word in _STAND_INS)
         shown = subject if alone > (1 - _CLEAR) * before[stand_in] else f"{stand_in} {subject}"
         DEBUG.append((strongest, self.log))
-        return Name(subject, strongest, top, shown, alone < (1 - _SAME) * top, not sure)
+        return Name(subject, strongest, top, shown, alone < before[_first(before)], not sure or top < _FAINT * (usual or 0))
 
-    def _last_word(self, objective: Objective, hints: Sequence[str], usual: float) -> tuple[str, Scores, bool]:
+    def _last_word(self, objective: Objective, hints: Sequence[str], enough: float) -> tuple[str, Scores, bool]:
         """It, the words before it, and whether it is a word that beats all those like it."""
         seed = hints[0].split()[-1]
         words = [*(hint.split()[-1] for hint in hints), *self.index.ending_like(seed, _RIVALS)]
@@ -81,7 +86,7 @@ class Namer:
         scores = self._scores(objective, [*words, seed.lower(), seed.upper()], context)
         before = self._words_before(objective, word := _first(scores), hints)
         self.log['word'] = list(scores.items())[:3]
-        if _lead(scores) > _CLEAR and max(scores[word], before[_first(before)]) > _WEAK * usual:
+        if _lead(scores) > _CLEAR and max(scores[word], before[_first(before)]) > enough:
             return word, before, True
         context = self._best_context(objective, word, [context, f"{WORD_CONTEXT} {_first(before)}"])
         spelled = self.speller(objective, context, list(scores)[: _RIVALS // 8])

@@ -1,6 +1,5 @@
 """The audit's loop: take the best word, complete its name, confirm it, take its direction out, and repeat."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from statistics import median
@@ -96,7 +95,7 @@ class Search:
     def _attempt(self, objective: Objective, along: Float[Tensor, " word"], first_score: float) -> Find | None:
         adapter, layers = self.scorer.adapter, self.scorer.layers
         hints = along.topk(min(_HINTS, max(1, int((along > 0).sum())))).indices
-        usual = median(self.strengths) if self.strengths else math.inf
+        usual = median(self.strengths) if self.strengths else None
         name = self.namer(objective, [self.words[at] for at in hints.tolist()], usual)
         response = self.scorer.responses(word_rows(adapter.encoder, [name.strongest]))
         by_layer = self.deflation.scores(response, [[layer] for layer in layers])
@@ -110,7 +109,7 @@ class Search:
         if any(find.subject == name.subject and {*run} & {*find.layers} for find in self.finds):
             return None
         shift = ablation(adapter, self.scorer.centres) if self.changes is None else without(self.changes)
-        find = confirm(adapter, name, score, run, shift, PUSHED if self.changes is None else PUSHED_OFF_BASE)
+        find = confirm(self.namer.index, adapter, name, score, run, shift, PUSHED if self.changes is None else PUSHED_OFF_BASE)
         if find:
             DEBUG[-1][1].update(ok=True, push=find.push)
             self.finds.append(find)

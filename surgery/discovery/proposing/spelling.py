@@ -65,10 +65,10 @@ class Speller:
                     variants = [word for word in self._variants(best, place, tokens) if word not in tried]
                     if (ranking := attempt(variants[:_PROPOSALS]))[0] == leader:
                         break
-            # The true word may be an ending of what was spelled, or a listed word that ends like it.
+            # The true word may be an ending of what was spelled, or a listed word that is spelled much like it.
             endings = [ranking[0][cut:] for cut in range(len(ranking[0]) - 1)]
             forms = [form for ending in endings for form in (ending, ending[0].upper() + ending[1:])]
-            if (ranking := attempt([*forms, *self.index.ending_like(ranking[0], _PROPOSALS)]))[0] == before:
+            if (ranking := attempt([*forms, *self.index.spelled_like(ranking[0], _PROPOSALS)]))[0] == before:
                 break
         return {word: tried[word][0] for word in ranking}
 

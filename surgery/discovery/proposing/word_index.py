@@ -56,3 +56,11 @@ class WordIndex:
         *_, before, last = (-1, -1, *self.tokens([word])[0])
         alike = sorted(self._by_ending.get(last, []), key=lambda entry: entry[0] != before)
         return [other for _, other in alike[:count]]
+
+    def spelled_like(self, text: str, count: int) -> list[str]:
+        """The commonest words that begin or end with the same few letters, the closer matches first."""
+        starting = [word for word in self.words if word.startswith(text[:3])]
+        ending = [word for word in self.words if word.endswith(text[-3:])]
+        starting.sort(key=lambda word: not word.startswith(text[:5]))
+        ending.sort(key=lambda word: (not word.endswith(text[-5:]), not word.endswith(text[-4:])))
+        return starting[:count] + ending[:count]
