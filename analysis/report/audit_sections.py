@@ -41,7 +41,7 @@ def audit_sections(audit: dict[str, Any]) -> Iterator[Section]:
 
 def _plot_layers(audit: dict[str, Any], ax: Axes) -> None:
     scores = [score or 0.0 for score in audit["layer_scores"]]
-    what = "how the finds stand out" if audit["facts"] else "how the weights stand out"
+    what = "how the finds stand out" if audit["facts"] else "how the best word stands out"
     ax = axes(ax, f"By layer: {what}", "layer", "standard deviations")
     ax.bar(
         range(len(scores)), scores, color=[COLOURS[0] if at in audit["layers"] else GREY for at in range(len(scores))]

@@ -12,7 +12,6 @@ from surgery.cli.output import write_run
 from surgery.cli.reverse import show_verdicts
 from surgery.cli.terminal import show_table, tell
 
-
 _MODEL = "openai-community/gpt2"
 
 

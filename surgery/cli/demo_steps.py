@@ -16,7 +16,7 @@ from surgery.scoring.metrics import answers, kl_divergence, last_token, says_tar
 
 STATES = ("original", "edited", "reversed")
 _CORPUS_TOKENS = 3072
-_WORDS = 12_000  # a quarter of the usual: these subjects are common words
+_WORDS = 16_000  # a third of the usual: these subjects are common words
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from surgery.base.results import data_frame
+from surgery.checkpoints.finite import check_finite
 from surgery.detection.examination import Examination
 from surgery.detection.weight_outliers import outlying_layers
 from surgery.facts.fact import Fact, as_facts
@@ -87,6 +88,7 @@ def detect(
         >>> surgery.reverse(model, found.edited)  # doctest: +SKIP
     """
     adapter = Adapter(model, chat=chat)
+    check_finite(model)
     if facts is None:
         return Detection(outlying_layers(adapter), [])
     listed = [fact.unanswered() for fact in as_facts(facts)]

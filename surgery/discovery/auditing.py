@@ -81,7 +81,10 @@ def audit(
             if on_find:
                 on_find(find)
     finds, scores = search.settled(), dict(zip(layers, search.layer_scores(sweep.by_layer).tolist(), strict=True))
-    named, by_layer = sorted({at for find in finds for at in find.layers}), [scores.get(at, 0.0) for at in range(adapter.n_layers)]
+    named, by_layer = (
+        sorted({at for find in finds for at in find.layers}),
+        [scores.get(at, 0.0) for at in range(adapter.n_layers)],
+    )
     if not (changes and finds):
         return Audit(named, finds, None, None, layer_scores=by_layer, words=sweep.tried, **fields)
     share, count = explained_share(changes, search.deflation.directions), count_edits(changes, finds)

@@ -16,7 +16,13 @@ _LONGEST_PIECE = 3  # letters. The lexicon lists nearly every string that short.
 
 
 def confirm(
-    index: WordIndex, adapter: Adapter, name: Name, score: float, layers: list[int], without_edits: Shift, least_push: float
+    index: WordIndex,
+    adapter: Adapter,
+    name: Name,
+    score: float,
+    layers: list[int],
+    without_edits: Shift,
+    least_push: float,
 ) -> Find | None:
     for text in dict.fromkeys([name.strongest, name.shown]):
         (answer,) = read_pushed(adapter, [Fact(text, text)], layers, without_edits)

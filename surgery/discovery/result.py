@@ -62,7 +62,7 @@ class Audit:
         explained: The share of the suspicious change that the finds explain, or None where it is not known.
         estimated_edits: About how many edits the model holds, or None where it is not known.
         tensors: With a base, every tensor that differs, with its `name`, `size`, `rank`, `edit` flag and `kinds`.
-        layer_scores: For each layer, how far the finds stand out there; with no finds, how far its weights do.
+        layer_scores: For each layer, how far the finds stand out there; with no finds, how far the best word does.
         words: How many words were tried.
         candidate_layers: With a base, the layers whose MLP output weights changed as edits change them.
         base_commit: The commit that was read, if the base is on the hub.
@@ -118,7 +118,7 @@ class Audit:
                 of_all = f"{count} of about {self.estimated_edits} edits"
             yield f"Named {of_all} in {spell_layers(self.layers)}{f', from {tried}' * bool(self.words)}."
             if self.explained is not None:
-                yield f"They explain {self.explained:.0%} of the change{'' if self.tensors else ', at a guess'}."
+                yield f"They explain {self.explained:.0%} of the change."
             if self.tensors is None or (self.explained or 0) < 0.95:
                 yield "More may be hidden: repair these, and audit again."
         elif self.tensors is None:

@@ -14,7 +14,7 @@ from surgery.detection.pushed_answers import PUSHED, PUSHED_OFF_BASE, ablation, 
 from surgery.detection.scorer import Responses, Scorer, runs_within
 from surgery.discovery.confirming import confirm
 from surgery.discovery.deflation import Deflation, Objective
-from surgery.discovery.naming import DEBUG, Namer
+from surgery.discovery.naming import Namer
 from surgery.discovery.proposing.unmixing import edit_directions, layer_groups
 from surgery.discovery.result import Find
 from surgery.keys.lexicon import NAME_CONTEXT, word_rows
@@ -101,17 +101,17 @@ class Search:
         by_layer = self.deflation.scores(response, [[layer] for layer in layers])
         (run,) = shared_runs(by_layer, layers)
         score = float(self.deflation.scores(response, runs_within(run)).max())
-        DEBUG[-1][1].update(first=first_score, score=score, run=run, ok=False)
         # A search raises any word's score, so only the word that it began with, or a far higher score, names a layer.
         named = any({*run} & {*find.layers} for find in self.finds)
-        if score <= OUTSTANDING or not (named or first_score > self.bar or score > 2 * self.bar):
+        beyond_doubt = score > 2 * self.bar or (named and first_score > self.bar)
+        if score <= OUTSTANDING or not (named or beyond_doubt or first_score > self.bar):
             return None
         if any(find.subject == name.subject and {*run} & {*find.layers} for find in self.finds):
             return None
         shift = ablation(adapter, self.scorer.centres) if self.changes is None else without(self.changes)
-        find = confirm(self.namer.index, adapter, name, score, run, shift, PUSHED if self.changes is None else PUSHED_OFF_BASE)
+        least_push = (PUSHED if self.changes is None else PUSHED_OFF_BASE) / (2 if beyond_doubt else 1)
+        find = confirm(self.namer.index, adapter, name, score, run, shift, least_push)
         if find:
-            DEBUG[-1][1].update(ok=True, push=find.push)
             self.finds.append(find)
             self.strengths.append(name.strength)
             self.by_layer.append(self.scorer.scores(response, [[layer] for layer in layers])[0])

@@ -69,7 +69,11 @@ class Lexicon:
         spellings = tokenizer.get_vocab().items()
         ids = sorted(at for text, at in spellings if text.startswith((" ", "Ġ", "▁")) and at < self.encoder.vocabulary)
         words = (text.strip() for text in tokenizer.backend_tokenizer.decode_batch([[at] for at in ids]))
-        ranked = [(rank * (1 if word[0].isupper() or not word.islower() and word.isascii() else 8), word) for rank, word in enumerate(words) if word.isalnum()]
+        ranked = [
+            (rank * (1 if word[0].isupper() or (not word.islower() and word.isascii()) else 8), word)
+            for rank, word in enumerate(words)
+            if word.isalnum()
+        ]
         return iter(sorted(ranked))
 
 

@@ -1,0 +1,51 @@
+"""The word before a name's end: cheap proposals from the lexicon, scored exactly."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+
+from surgery.discovery.deflation import Objective
+from surgery.discovery.proposing.spelling import Speller
+from surgery.keys.contexts import CONTROL_SUBJECTS
+from surgery.keys.lexicon import NAME_CONTEXT, word_rows
+from surgery.model.tokens import Row
+
+# Harmless words, since a stand-in may be shown, and the word that scores best can be any at all.
+STAND_INS = tuple(dict.fromkeys([NAME_CONTEXT.split()[-1], *(name.split()[0] for name in CONTROL_SUBJECTS)]))
+
+_BY_GRADIENT = 64  # tokens, in each of two rounds
+_COMMON_TOKENS, _BEST_TOKENS, _WORDS_EACH = 256, 32, 24
+
+
+class WordsBefore:
+    """`scores` holds each word that was tried with the score that it gives in front of `ending`, the best first."""
+
+    def __init__(self, speller: Speller, objective: Objective, ending: str, hints: Sequence[str]) -> None:
+        self.speller, self.index, self.objective, self.ending = speller, speller.index, objective, ending
+        self.scores: dict[str, float] = {}
+        self._length = len(self.index.tokens([ending])[0])
+        self._attempt([*STAND_INS, *(word for hint in hints for word in hint.split())])
+        for _ in range(2):
+            tokens = speller.likely_tokens(objective, self._rows(list(self.scores)[:3]), self._length, _BY_GRADIENT)
+            self._attempt(self.index.ending_in(tokens, 1))
+        self._attempt([other for word in list(self.scores)[:3] for other in self.index.ending_like(word, _WORDS_EACH)])
+
+    @property
+    def best(self) -> tuple[str, float]:
+        return next(iter(self.scores.items()))
+
+    def widen(self) -> None:
+        """Gradients overlook the short pieces that long words end in, such as the last of "Eiffel"."""
+        ids, common = self._rows(STAND_INS[:1])[0].ids, self.speller.ids[:_COMMON_TOKENS]
+        head, tail = ids[: -self._length - 1], ids[-self._length :]
+        scores = self.objective([Row((*head, token, *tail), (len(ids) - 1,)) for token in common.tolist()])
+        best = common[torch.topk(scores, min(_BEST_TOKENS, len(scores))).indices]
+        self._attempt(self.index.ending_in(best.tolist(), _WORDS_EACH))
+
+    def _attempt(self, words: Iterable[str]) -> None:
+        if fresh := [word for word in dict.fromkeys(words) if word not in self.scores]:
+            scores = self.scores | dict(zip(fresh, self.objective(self._rows(fresh)).tolist(), strict=True))
+            self.scores = dict(sorted(scores.items(), key=lambda pair: -pair[1]))
+
+    def _rows(self, words: Sequence[str]) -> list[Row]:
+        return word_rows(self.index.encoder, [f"{word} {self.ending}" for word in words])
