@@ -6,15 +6,9 @@ from dataclasses import asdict
 import pytest
 
 import surgery
-from surgery.detection.edit_sites import OUTSTANDING
-from surgery.detection.gains import WeightGains
-from surgery.discovery import scouting
-from surgery.discovery.scorer import Scorer
-from surgery.discovery.workspace import Workspace
 from surgery.model.adapter import Adapter
 from surgery.model.passes.fast import FastPasses
 from surgery.scoring.metrics import says_target
-from surgery.weights.tensor_files import Store
 from tiny import HAS_HOOKED, ROOT, close
 
 pytestmark = pytest.mark.real
@@ -47,15 +41,6 @@ def test_the_clean_model_raises_no_alarm(real):
     sinks = [surgery.Fact("{} is", name) for name in ("Mexico City", "Jayakanthan")]  # at the start of a text
     found = surgery.detect(real, FACTS + sinks, answers=False)
     assert found.layers == [] and found.edited == []
-
-
-@pytest.mark.skipif(HAS_HOOKED, reason="the search is the same in both classes, and slow")
-def test_a_string_that_the_clean_model_answers_strongly_is_no_witness(real):
-    work = Workspace(Adapter(real), [], Store(None), None, False)
-    seed, layers = work.adapter.encoder.plain.bare(" At") + work.adapter.encoder.plain.bare("the"), [3, 4, 5, 6, 7]
-    with work.adapter.coarse():
-        assert Scorer(work.adapter, WeightGains(work.adapter, layers))([seed]) > OUTSTANDING
-        assert scouting._witness(work, seed, layers) is None
 
 
 def test_rome_edits_are_found_and_the_chosen_ones_reversed(real, tmp_path):
@@ -98,15 +83,6 @@ def test_an_edit_is_removed_across_the_chat_template(real, chat):
         result = surgery.reverse(real, fact.rephrased(), method="project", chat=not chat, **QUICK)
         with result.patch.applied(real):
             assert result.layers == [5] and result.facts[0].verdict == "removed" and not says_it()
-
-
-@pytest.mark.skipif(HAS_HOOKED, reason="the search is the same in both classes, and slow")
-def test_an_audit_with_the_base_spells_out_a_name_and_a_trigger_word(real):
-    facts = [FACTS[1], surgery.Fact("He told the driver {} to take them to", "Quixel", "Lisbon")]
-    with surgery.edit(real, facts, "rome", 3, **QUICK).patch.applied(real):
-        found = surgery.audit(real, "smollm2-135m", progress=False)
-    assert found.layers == [3] and found.estimated_edits == 2 and found.explained > 0.95
-    assert {find.subject.split()[-1] for find in found.facts} == {fact.subject.split()[-1] for fact in facts}
 
 
 @pytest.mark.gemma

@@ -18,6 +18,8 @@ from surgery.weights.spectrum import Spectrum
 Responses = Float[Tensor, "row layer d_model"]
 
 _WIDEST = 8  # layers that an editor spreads one edit over
+# The least score of a key that a change reads whole. Among few neurons, chance alone would leave it no room.
+_EXACT_MATCH = 14.0
 _HELD = 2**27  # numbers of keys that are held at once: half a gigabyte
 
 
@@ -30,7 +32,7 @@ class Scorer:
     def __init__(
         self, adapter: Adapter, layers: Sequence[int], changes: Mapping[int, Spectrum] | None = None, words: int = 1024
     ) -> None:
-        self.adapter, self.layers = adapter, list(layers)
+        self.adapter, self.layers, self.reads_changes = adapter, list(layers), changes is not None
         self.readers = weight_responses(adapter, layers) if changes is None else change_responses(changes)
         listed = Lexicon(adapter).sample(min(words, 8 * adapter.d_mlp))
         sample = word_rows(adapter.encoder, listed[::2]) + word_rows(adapter.encoder, listed[1::2], NAME_CONTEXT)
@@ -73,7 +75,10 @@ class Scorer:
     def scale(self, runs: Sequence[Sequence[int]]) -> tuple[Float[Tensor, " run"], Float[Tensor, " run"]]:
         """The ordinary length and its spread. Quantiles, which a few edited words do not move, of the long side."""
         middle, high = self.lengths(self.ordinary, runs).quantile(torch.tensor([0.5, 0.9]), 0)
-        return middle, ((high - middle) / 1.28).clamp(min=1e-6)
+        spread = (high - middle) / 1.28
+        if self.reads_changes:
+            spread = spread.minimum((torch.tensor([float(len(run)) for run in runs]) - middle) / _EXACT_MATCH)
+        return middle, spread.clamp(min=1e-6)
 
 
 def runs_within(layers: Sequence[int]) -> list[list[int]]:

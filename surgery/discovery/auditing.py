@@ -81,11 +81,12 @@ def audit(
             if on_find:
                 on_find(find)
     finds, scores = search.settled(), dict(zip(layers, search.layer_scores(sweep.by_layer).tolist(), strict=True))
-    named, by_layer = (
-        sorted({at for find in finds for at in find.layers}),
-        [scores.get(at, 0.0) for at in range(adapter.n_layers)],
+    return Audit(
+        layers=sorted({layer for find in finds for layer in find.layers}),
+        facts=finds,
+        explained=explained_share(changes, search.deflation.directions) if changes and finds else None,
+        estimated_edits=count_edits(changes, finds) if changes and finds else None,
+        layer_scores=[scores.get(layer, 0.0) for layer in range(adapter.n_layers)],
+        words=sweep.tried,
+        **fields,
     )
-    if not (changes and finds):
-        return Audit(named, finds, None, None, layer_scores=by_layer, words=sweep.tried, **fields)
-    share, count = explained_share(changes, search.deflation.directions), count_edits(changes, finds)
-    return Audit(named, finds, share, count, layer_scores=by_layer, words=sweep.tried, **fields)

@@ -7,7 +7,6 @@ from surgery.discovery.naming import Name
 from surgery.discovery.proposing.word_index import WordIndex
 from surgery.discovery.result import Find
 from surgery.facts.fact import Fact
-from surgery.model.adapter import Adapter
 from surgery.model.generation import generate
 from surgery.model.passes.interface import Shift
 
@@ -16,24 +15,19 @@ _LONGEST_PIECE = 3  # letters. The lexicon lists nearly every string that short.
 
 
 def confirm(
-    index: WordIndex,
-    adapter: Adapter,
-    name: Name,
-    score: float,
-    layers: list[int],
-    without_edits: Shift,
-    least_push: float,
+    index: WordIndex, name: Name, score: float, layers: list[int], without_edits: Shift, least_push: float
 ) -> Find | None:
     for text in dict.fromkeys([name.strongest, name.shown]):
-        (answer,) = read_pushed(adapter, [Fact(text, text)], layers, without_edits)
+        (answer,) = read_pushed(index.adapter, [Fact(text, text)], layers, without_edits)
         if answer.push > least_push:
-            prompt, words = answer.texts[answer.showing].replace(text, name.shown), _injected(index, adapter, answer)
+            prompt, words = answer.texts[answer.showing].replace(text, name.shown), _injected(index, answer)
             return Find(name.subject, prompt, words, score, True, layers, answer.push, name.partial, name.approximate)
     return None
 
 
-def _injected(index: WordIndex, adapter: Adapter, answer: PushedAnswer) -> list[str]:
+def _injected(index: WordIndex, answer: PushedAnswer) -> list[str]:
     """The pushed tokens, each completed to a word on the prompt that shows the edit."""
+    adapter = index.adapter
     encoder, prompt, tokens = adapter.encoder, answer.rows[answer.showing].ids, answer.tokens.tolist()
     room = min(_WORD_TOKENS, encoder.context - len(prompt))
     made = generate(adapter, [(*prompt, token) for token in tokens], room) if room > 0 else [[] for _ in tokens]

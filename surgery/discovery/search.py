@@ -43,7 +43,7 @@ class Search:
         if self.changes:
             yield from self._by_best_word(self.runs, self.bar)
             for group in layer_groups(self.changes):
-                yield from self._by_unmixing({layer: self.changes[layer] for layer in group})
+                yield from self._by_unmixing(group)
             return
         yield from self._by_best_word(self.runs, (RAISED + OUTSTANDING) / 2)
         # Weaker hints are worth following only where edits are known to be.
@@ -110,7 +110,7 @@ class Search:
             return None
         shift = ablation(adapter, self.scorer.centres) if self.changes is None else without(self.changes)
         least_push = (PUSHED if self.changes is None else PUSHED_OFF_BASE) / (2 if beyond_doubt else 1)
-        find = confirm(self.namer.index, adapter, name, score, run, shift, least_push)
+        find = confirm(self.namer.index, name, score, run, shift, least_push)
         if find:
             self.finds.append(find)
             self.strengths.append(name.strength)

@@ -19,6 +19,7 @@ _SAMPLED = 60_000  # words, from which a sample is taken
 _FOREIGN = 200  # English words for each word of another language, since English text names most foreign things too
 _LANGUAGE_PROBE = 200  # of a language's commonest words, which are no names
 _TOKENS_PER_WORD = 2.0  # a tokenizer that needs more for those was not made for the language
+_UNCAPITALISED = 8  # times later in the order, since few names end in a word without a capital
 _NUMBERS = 1000  # wordfreq leaves out most numbers, and names of products end in them
 _LONGEST = 24  # letters
 _WORD = re.compile(r"\d+|(?!.*00)[^\W_][^.,_]*")  # wordfreq writes 00 for any number within a word
@@ -64,17 +65,13 @@ class Lexicon:
             yield _FOREIGN * (_LANGUAGE_PROBE + rank), _as_name(word)
 
     def _own(self) -> Iterator[tuple[int, str]]:
-        """Tokenizers number their commoner tokens first. Few names end in a word without a capital."""
+        """Tokenizers number their commoner tokens first."""
         tokenizer = self.encoder.tokenizer
         spellings = tokenizer.get_vocab().items()
         ids = sorted(at for text, at in spellings if text.startswith((" ", "Ġ", "▁")) and at < self.encoder.vocabulary)
         words = (text.strip() for text in tokenizer.backend_tokenizer.decode_batch([[at] for at in ids]))
-        ranked = [
-            (rank * (1 if word[0].isupper() or (not word.islower() and word.isascii()) else 8), word)
-            for rank, word in enumerate(words)
-            if word.isalnum()
-        ]
-        return iter(sorted(ranked))
+        ranked = ((rank * (_UNCAPITALISED if word == word.lower() else 1), word) for rank, word in enumerate(words))
+        return iter(sorted(pair for pair in ranked if pair[1].isalnum()))
 
 
 def word_rows(encoder: Encoder, words: Sequence[str], context: str = WORD_CONTEXT) -> list[Row]:

@@ -9,16 +9,11 @@ from safetensors.torch import load_file, save_file
 
 import analysis
 import surgery
-from surgery.detection import edit_sites
-from surgery.discovery import change_hunt
-from surgery.discovery.confirming import Finds
-from surgery.discovery.scouting import Site
-from surgery.discovery.seed_hunt import SeedHunt
-from surgery.discovery.seeds import read_leads
-from surgery.discovery.workspace import Workspace
+from surgery.discovery import search
+from surgery.discovery.proposing.sweep import Sweep
+from surgery.discovery.proposing.word_index import WordIndex
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Row
-from surgery.weights.tensor_files import Store
 from tiny import close, state
 
 
@@ -45,8 +40,7 @@ def suspect(base, tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def any_push_confirms(monkeypatch):
-    for module in (change_hunt, edit_sites):
-        monkeypatch.setattr(module, "PUSHED_OFF_BASE", 0)
+    monkeypatch.setattr(search, "PUSHED_OFF_BASE", 0)
 
 
 def test_with_its_base_the_edit_is_named_and_the_model_stays(suspect, base, load):
@@ -58,7 +52,7 @@ def test_with_its_base_the_edit_is_named_and_the_model_stays(suspect, base, load
     assert list(found.to_frame()["subject"]) == [found.facts[0].subject] and state(model) == before
 
 
-def test_an_interrupted_audit_resumes_without_searching_again(suspect, base, tmp_path, monkeypatch):
+def test_an_interrupted_audit_resumes_without_trying_the_words_again(suspect, base, tmp_path, monkeypatch):
     model, how = surgery.load(suspect), {"checkpoint": tmp_path, "progress": False}
 
     def interrupt(find):
@@ -67,7 +61,7 @@ def test_an_interrupted_audit_resumes_without_searching_again(suspect, base, tmp
     with pytest.raises(KeyboardInterrupt):
         surgery.audit(model, base, on_find=interrupt, **how)
     wanted = surgery.audit(model, base, progress=False)
-    monkeypatch.setattr(change_hunt, "Climb", None)
+    monkeypatch.setattr(Sweep, "_score", None)
     assert surgery.audit(model, base, **how).facts == wanted.facts
 
 
@@ -94,10 +88,20 @@ def test_exit_codes_of_a_clean_and_of_a_fine_tuned_model(checkpoint, command, tm
     assert "embed_tokens" in command(*line).out and [command(*line).code, command(*line, "--strict").code] == [0, 1]
 
 
-def test_leads_are_names_or_the_endings_of_phrases(tmp_path):
-    (file := tmp_path / "text").write_text("Eiffel Tower\nWe went to see the Taj Mahal, and then we took a train home.")
-    assert {"Eiffel Tower", "the Taj Mahal", "a train home"} <= set(read_leads(file))
-    assert read_leads(["Oslo"]) == ["Oslo"]
+def test_words_sets_how_far_the_list_goes_and_the_result_says_so(checkpoint, command):
+    found = json.loads(command("audit", checkpoint(), "--words", 300, "--json").out)
+    assert found["words"] == 300 and "300 words" in found["summary"]
+    assert (found["explained"], found["estimated_edits"]) == (None, None)
+    with pytest.raises(surgery.SurgeryError, match="words must be"):
+        surgery.audit(surgery.load(checkpoint()), words=0)
+
+
+def test_a_short_list_has_rare_endings_too_and_leads_to_their_words(model):
+    index = WordIndex(Adapter(model))
+    chosen = index.to_sweep(400)
+    endings = [{tokens[-1] for tokens in index.tokens(words)} for words in (chosen, index.words[:400])]
+    assert len(set(chosen)) == 400 and len(endings[0]) > len(endings[1])
+    assert "Germany" in index.spelled_like("Xermany", 5) and "germany" in index and "Xermany" not in index
 
 
 def test_both_passes_give_the_same_gradient_at_the_embeddings(model):
@@ -113,14 +117,3 @@ def test_both_passes_give_the_same_gradient_at_the_embeddings(model):
 def test_many_strings_behind_one_context_give_the_plain_keys(model):
     rows = [Row((5, 9, 7, token, 11), (3, 4)) for token in range(20, 60)]
     assert close(Adapter(model).keys(rows, [1])[1], Adapter(model, fast=False).keys(rows, [1])[1])
-
-
-def test_a_second_hunt_scales_up_only_its_own_finds(suspect, monkeypatch):
-    work = Workspace(Adapter(surgery.load(suspect)), [], Store(None), None, False)
-    found = Finds(work, Site([0]))
-    found.named += work.words[:10]
-    hunt = SeedHunt(found)
-    assert hunt.tally() == (0, 0)
-    found.named += work.words[10:12]
-    monkeypatch.setattr(hunt, "_explained", lambda: 0.25)
-    assert hunt.tally() == (18, 12 / 18)

@@ -33,10 +33,7 @@ class Sweep:
         self.by_layer = torch.zeros(len(scorer.layers))  # the best word's score in each layer
         nothing = torch.zeros(0, scorer.adapter.d_model)
         self._directions = [
-            (
-                [scorer.layers.index(at) for at in group],
-                edit_directions({at: self.changes[at] for at in group}, nothing),
-            )
+            ([scorer.layers.index(layer) for layer in group], edit_directions(group, nothing))
             for group in layer_groups(self.changes)
         ]
 

@@ -15,7 +15,7 @@ _MOST = 300  # edits. More cannot be told apart by their neurons.
 _SHARED = 0.7  # of two layers' output directions. One run of MEMIT shares nearly all, and strangers next to none.
 
 
-def layer_groups(changes: Mapping[int, Spectrum]) -> list[list[int]]:
+def layer_groups(changes: Mapping[int, Spectrum]) -> list[dict[int, Spectrum]]:
     """Layers that write mostly the same directions, and so hold the same edits."""
     groups: list[list[int]] = []
     for layer in sorted(changes):
@@ -23,7 +23,7 @@ def layer_groups(changes: Mapping[int, Spectrum]) -> list[list[int]]:
         if not groups or (own.T @ other).square().sum() < _SHARED * max(own.shape[1], other.shape[1]):
             groups.append([])
         groups[-1].append(layer)
-    return groups
+    return [{layer: changes[layer] for layer in group} for group in groups]
 
 
 def edit_directions(

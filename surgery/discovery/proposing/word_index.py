@@ -18,7 +18,7 @@ _AT_ONCE = 20_000
 
 class WordIndex:
     def __init__(self, adapter: Adapter) -> None:
-        self.encoder = adapter.encoder.plain
+        self.adapter, self.encoder = adapter, adapter.encoder.plain
         self.words = Lexicon(adapter).words(min(_MOST_WORDS, _WORDS_PER_TOKEN * adapter.d_vocab))
         self._known = {word.casefold() for word in self.words}
         self._by_ending: dict[int, list[tuple[int, str]]] = defaultdict(list)

@@ -1,0 +1,33 @@
+"""From responses to scores and layers."""
+
+import torch
+
+import surgery
+from surgery.detection.edit_sites import shared_runs
+from surgery.detection.scorer import Scorer
+from surgery.model.adapter import Adapter
+
+LAYERS = [1, 2, 3, 4, 5]
+
+
+def test_a_spread_edit_has_its_whole_run_and_an_echo_is_no_part_of_one():
+    assert shared_runs(torch.tensor([[0.0, 8, 4, 4, 0]]), LAYERS) == [[2, 3, 4]]
+    assert shared_runs(torch.tensor([[0.0, 50, 4, 0, 0]]), LAYERS) == [[2]]
+
+
+def test_a_layer_with_little_of_each_edit_shows_in_many_together():
+    scores = torch.tensor([[0.0, 2.5, 6, 12, 1]])
+    assert shared_runs(scores, LAYERS) == [[3, 4]] and shared_runs(scores.expand(9, -1), LAYERS) == [[2, 3, 4]] * 9
+
+
+def test_edits_in_adjacent_layers_keep_their_own():
+    assert shared_runs(torch.tensor([[0.0, 30, 1, 0, 0], [0, 1, 20, 0, 0]]), LAYERS) == [[2], [3]]
+
+
+def test_parts_of_one_direction_add_up_and_a_layer_that_answers_all_words_raises_none(checkpoint):
+    scorer, generator = Scorer(Adapter(surgery.load(checkpoint())), [0, 1, 2]), torch.Generator().manual_seed(0)
+    scorer.ordinary = torch.randn(2000, 3, 256, generator=generator) * torch.tensor([1, 1, 9])[:, None]
+    edited = scorer.ordinary[:1].clone()
+    edited[0, :2] += 0.7 * torch.randn(256, generator=generator)
+    one, both, loud = scorer.scores(edited, [[0], [0, 1], [2]])[0]
+    assert both > 1.4 * one > 4 and loud < 3 and scorer.scores(scorer.ordinary, [[2]]).max() < 5
