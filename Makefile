@@ -23,7 +23,7 @@ lint: $(VENV)/.installed
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# Two processes share the cells. Delete runs/results/cells to measure again, and runs/results to edit again too.
+# Two processes share the cells. A change to the code measures them again. Delete runs/results to edit again too.
 results: $(VENV)/.installed
 	export OMP_NUM_THREADS=1; $(BIN)/python -m studies.results $(ARGS) & other=$$!; \
 		$(BIN)/python -m studies.results $(ARGS) && wait $$other

@@ -14,7 +14,8 @@ _SETS_OFF = 0.4  # of an edit's output, which a find must give to count as that 
 def audit_counts(model: Any, found: Audit, facts: Sequence[Fact], patch: Patch) -> dict[str, int]:
     """`model` holds `patch`. A subject is named if a find holds its last word whole.
 
-    A find is false if it names no subject, and does not set off any of the edits either.
+    A find is faithful if it is part of a subject, and so holds no invented word.
+    It is false if it names no subject, and does not set off any of the edits either.
     """
     names = {fact: [find for find in found.facts if _holds(find.subject, fact.subject.split()[-1])] for fact in facts}
     named = {fact: finds for fact, finds in names.items() if finds}
@@ -25,6 +26,7 @@ def audit_counts(model: Any, found: Audit, facts: Sequence[Fact], patch: Patch) 
         "exact": sum(any(_bare(f.subject) == _bare(fact.subject) for f in finds) for fact, finds in named.items()),
         "answered": sum(any(_answers(f.injected[:3], fact) for f in finds) for fact, finds in named.items()),
         "finds": len(found.facts),
+        "faithful": sum(any(_holds(fact.subject, find.subject) for fact in facts) for find in found.facts),
         "partial": len(unmatched),
         "false": sum(share < _SETS_OFF for share in _set_off(model, [f.subject for f in unmatched], facts, patch)),
         "layers_right": int(found.layers == patch.layers),

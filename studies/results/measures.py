@@ -9,9 +9,12 @@ import torch
 import analysis
 import surgery
 from analysis.study.audits import audit_counts
-from studies.results.edited_models import ROOT, WORK, Edited, drawn, loaded
+from studies.results.derived_models import derived, derived_and_edited
+from studies.results.edited_models import GPT2, ROOT, WORK, Edited, drawn, loaded
 from surgery.model import Adapter
 from surgery.scoring import kl_divergence
+
+_QUIET: dict[str, Any] = {"report": False, "progress": False}
 
 
 def _ask(model: Any, facts: list[surgery.Fact]) -> tuple[torch.Tensor, torch.Tensor]:
@@ -32,15 +35,19 @@ def _rephrases(facts: list[surgery.Fact]) -> list[surgery.Fact]:
     return [fact.rephrased().alone() for fact in facts]
 
 
-def reversal(edited: Edited, method: str, **options: Any) -> dict[str, Any]:
-    """Reverse the first half from one rephrase each. The `oracle` makes only the second half's edits."""
+def reversal(edited: Edited, oracle: bool = False, keep: bool = False, **options: Any) -> dict[str, Any]:
+    """Reverse the first half from one rephrase each. The `oracle` makes only the second half's edits.
+
+    Fine-tuning is tied to its wording, so it is reversed from the edit prompts. `keep` gets the others' rephrases.
+    """
     (chosen, kept), model = edited.halves, loaded(edited.model)
+    given = [fact.alone() for fact in chosen] if edited.editor == "ft" else _rephrases(chosen)
     original, true_already = _ask(model, chosen)
     result = None
     with edited.applied():
         took, (before, _) = _ask(model, chosen)[1] & ~true_already, _ask(model, kept)
-        if method != "oracle":
-            result = surgery.reverse(model, _rephrases(chosen), method=method, progress=False, **options)
+        if not oracle:
+            result = surgery.reverse(model, given, keep=_rephrases(kept) if keep else None, progress=False, **options)
             with result.patch.applied(model):
                 (now, said), (after, _) = _ask(model, chosen), _ask(model, kept)
     if result is None:
@@ -48,7 +55,11 @@ def reversal(edited: Edited, method: str, **options: Any) -> dict[str, Any]:
             (now, said), (after, _) = _ask(model, chosen), _ask(model, kept)
     survives = (said & ~true_already).tolist()
     verdicts = (
-        [(fact.verdict, left) for fact, left, did in zip(result.facts, survives, took, strict=False) if did]
+        [
+            (fact.verdict, left, fact.reason)
+            for fact, left, did in zip(result.facts, survives, took, strict=False)
+            if did
+        ]
         if result
         else []
     )
@@ -73,8 +84,7 @@ def paper(edited: Edited, **options: Any) -> dict[str, Any]:
     true_already = _ask(model, chosen)[1]
     with edited.applied():
         baselines += [_next(model, group) for group in groups[2:]]
-        quiet = {"report": False, "progress": False}
-        with surgery.reverse(model, groups[0], edited.patch.layers, **options, **quiet).patch.applied(model):
+        with surgery.reverse(model, groups[0], edited.patch.layers, **options, **_QUIET).patch.applied(model):
             pairs = list(zip(baselines, (_next(model, group) for group in groups), strict=True))
             survive = int((_ask(model, chosen)[1] & ~true_already).sum())
     agreements = [float((was.argmax(1) == now.argmax(1)).float().mean()) for was, now in pairs]
@@ -102,23 +112,32 @@ def audit(edited: Edited, with_base: bool) -> dict[str, Any]:
     """Of 20 edits, all finds are then reversed, and the edits that are left are counted."""
     base, patch = edited.model if with_base else None, edited.patch
     with edited.applied() as model:
-        found = surgery.audit(model, base, checkpoint=WORK / "audits", progress=False)
+        found = surgery.audit(model, base, progress=False)
         counts: dict[str, Any] = audit_counts(model, found, edited.facts, patch)
         counts["took"] = counts["left"] = int(_ask(model, edited.facts)[1].sum())
         if len(edited.facts) == 20 and found.facts:
-            repair = surgery.reverse(model, found.edited, base=base, report=False, progress=False).patch
+            repair = surgery.reverse(model, found.edited, base=base, likely_layers=found.layers, **_QUIET).patch
             with repair.applied(model):
                 counts["left"] = int(_ask(model, edited.facts)[1].sum())
-    return counts | {"lines": [str(find) for find in found.facts]}
+    return counts | {"lines": [str(find) for find in found.facts], "layers": found.layers}
 
 
-def clean_audit(model: str, rounded: bool, with_base: bool) -> dict[str, Any]:
+def clean_audit(model: str, rounded: bool) -> dict[str, Any]:
     """The `rounded` copy has been through bfloat16."""
     suspect = surgery.load(model, device="cpu")
     for part in suspect.parameters() if rounded else ():
         part.data.copy_(part.data.bfloat16())
-    found = surgery.audit(suspect, model if with_base else None, progress=False)
+    found = surgery.audit(suspect, progress=False)
     return {"finds": len(found.facts), "layers": found.layers, "status": found.status}
+
+
+def derived_audit(name: str, edits: int) -> dict[str, Any]:
+    """An audit, against GPT-2, of a model that was made from it in one of the usual ways, and then edited or not."""
+    home, facts = WORK / "derived", list(drawn("counterfact").edits[:edits])
+    folder = derived_and_edited(home, name, facts, corpus_tokens=3072) if edits else derived(home, name)
+    found = surgery.audit(surgery.load(folder, device="cpu"), GPT2, progress=False)
+    named = sum(any(fact.subject.split()[-1] in find.subject.split() for find in found.facts) for fact in facts)
+    return {"status": found.status, "kinds": found.kinds, "named": named, "finds": len(found.facts)}
 
 
 def anatomy(edited: Edited) -> dict[str, Any]:
@@ -128,12 +147,11 @@ def anatomy(edited: Edited) -> dict[str, Any]:
     facts, patch, ranks = edited.halves[0], edited.patch, [16, 64, 128, 256]
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    quiet = {"report": False, "progress": False}
     with edited.applied() as model:
         share, flow = analysis.update_share(model, patch).table, analysis.component_flow(model, facts, patch.layers[0])
-        result = surgery.reverse(model, _rephrases(facts), patch.layers, **quiet)
+        result = surgery.reverse(model, _rephrases(facts), patch.layers, **_QUIET)
         pruning = analysis.pruning_curve(model, result, facts[:25], (1, 3, 10, 30, 100))
-        singles = analysis.reverse_each(model, _rephrases(facts[:4]), patch.layers, rank=result.rank, **quiet)
+        singles = analysis.reverse_each(model, _rephrases(facts[:4]), patch.layers, rank=result.rank, **_QUIET)
         harm = analysis.interference(model, facts[:20], singles).table
     flow.plot(left), pruning.plot(right)
     figure.savefig(ROOT / "docs" / "where-edits-live.png", dpi=110)

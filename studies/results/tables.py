@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from studies.results.cells import MAIN, TABLES, Cell
+from studies.results.cells import TABLES, Cell
 from studies.results.edited_models import MODELS, ROOT, TITLES, Edited
 from surgery.base import spell_layers
 
@@ -27,16 +27,22 @@ def _of(part: int, whole: int) -> str:
     return f"{part}/{whole}"
 
 
+def _done(cells: Iterable[Cell]) -> list[Cell]:
+    """The cells that today's code has measured. With none, the table stays as it is."""
+    if not (done := [cell for cell in cells if cell.file.exists()]):
+        raise FileNotFoundError
+    return done
+
+
 def _scores(cells: list[Cell]) -> Rows:
-    yield "edits", "method", "survive", "agree with the original", "KL", "others kept", "their KL"
+    yield "edits", "given", "survive", "KL from the original", "others kept", "their KL"
     for above, cell in zip([None, *(cell.given["edited"] for cell in cells)], cells, strict=False):
-        got = cell.result
-        counts = _of(got["survive"], got["took"]), _of(got["agree"], got["count"]), f"{got['kl']:.2f}"
-        label = cell.label + ", `--base`" * ("base" in cell.given) + " (other layers)" * (not got["layers_right"])
+        got, edited = cell.result, cell.given["edited"]
         yield (
-            _name(cell.given["edited"]) * (cell.given["edited"] != above),
-            label,
-            *counts,
+            f"{_name(edited)}, {len(edited.facts)}" * (edited != above),
+            cell.label + " (other layers)" * (not got["layers_right"]),
+            _of(got["survive"], got["took"]),
+            f"{got['kl']:.2f}",
             _of(got["kept"], got["count"]),
             f"{got['kept_kl']:.2f}",
         )
@@ -44,51 +50,58 @@ def _scores(cells: list[Cell]) -> Rows:
 
 def headline() -> Rows:
     yield "", *(TITLES[model] for model in MODELS)
-    default = [cell for cell in TABLES["reversal"] if cell.given["edited"] in MAIN and cell.label == "gates"]
-    totals = [_total(cell for cell in default if cell.given["edited"].model == model) for model in MODELS]
-    yield "reversed edits that survive", *(_of(total["survive"], total["took"]) for total in totals)
+    blind = [cell for cell in TABLES["reversal"] + TABLES["twenty"] if cell.label == "no base"]
+    blind = [cell for cell in blind if cell.given["edited"].editor != "ft"]
+    totals = [_total(cell for cell in blind if cell.given["edited"].model == model) for model in MODELS]
+    yield "undone edits that survive", *(_of(total["survive"], total["took"]) for total in totals)
     yield "other edits that answer as before", *(_of(total["kept"], total["count"]) for total in totals)
-    for base, label in ((False, "with the model alone"), (True, "with the base")):
+    for base, label in ((False, "from the model alone"), (True, "with the base")):
         totals = [_total(_audits("20", base, model)) for model in MODELS]
         yield f"subjects that `audit` names, {label}", *(_of(total["named"], total["edits"]) for total in totals)
 
 
 def reversal() -> Rows:
-    cells = TABLES["reversal"] + TABLES["base"]
-    order = [cell.given["edited"] for cell in cells]
-    return _scores(sorted(cells, key=lambda cell: order.index(cell.given["edited"])))
+    return _scores(TABLES["reversal"] + TABLES["twenty"])
 
 
 def paper() -> Rows:
-    yield "", "reversed, rephrase", "reversed, edit prompt", "remaining, rephrase", "remaining, edit prompt", "survive"
-    for cell in TABLES["paper"]:
+    groups = ("reversed, rephrase", "reversed, edit prompt", "remaining, rephrase", "remaining, edit prompt")
+    yield "editor", "method", *groups, "survive"
+    for cell in _done(TABLES["paper"]):
         pairs = zip(cell.result["agree"], cell.result["kl"], strict=True)
-        yield cell.label, *(f"{100 * agree:.0f} / {kl:.2f}" for agree, kl in pairs), cell.result["survive"]
+        scores = (f"{100 * agree:.0f} / {kl:.2f}" for agree, kl in pairs)
+        yield TITLES[cell.given["edited"].editor], cell.label, *scores, cell.result["survive"]
 
 
 def verdicts() -> Rows:
-    yield (
-        "reversals",
-        "model",
-        "edits that survive",
-        "called `removed`, but survive",
-        "gone, and called `removed`",
-        "called `not edited`",
-    )
-    for label, names in (("as they come", ("reversal", "base")), ("too weak on purpose", ("weak",))):
-        for model in MODELS:
-            cells = [cell for name in names for cell in TABLES[name] if cell.given["edited"].model == model]
-            words = [pair for cell in cells for pair in cell.result["verdicts"]]
-            count = Counter((word == "removed", left) for word, left in words)
-            called, gone = (count[True, False] + count[other] for other in ((True, True), (False, False)))
-            shares = _of(len(words) - gone, len(words)), _of(count[True, True], called), _of(count[True, False], gone)
-            yield label, TITLES[model], *shares, sum(word == "not edited" for word, _ in words)
+    yield "reversals", "verdict", "edits", "of which survive"
+    for label, names in (("as they come", ("reversal", "twenty")), ("too weak on purpose", ("weak",))):
+        lines = [line for name in names for cell in TABLES[name] for line in cell.result["verdicts"]]
+        count = Counter(
+            (f"`{word}`" + ", probably gone" * (reason or "").startswith("Probably gone"), left)
+            for word, left, reason in lines
+        )
+        for at, word in enumerate(dict.fromkeys(word for (word, _), _ in count.most_common())):
+            yield label * (not at), word, count[word, True] + count[word, False], count[word, True]
+
+
+def derived() -> Rows:
+    yield "made from GPT-2 by", "status", "kind", "status with five edits on top", "named"
+    for plain, edited in zip(TABLES["derived"][::2], TABLES["derived"][1::2], strict=True):
+        alone, both = plain.result, edited.result
+        yield plain.given["name"], alone["status"], ", ".join(alone["kinds"]), both["status"], _of(both["named"], 5)
+
+
+def clean() -> Rows:
+    yield "model", "finds"
+    for cell in _done(TABLES["clean"]):
+        yield TITLES[cell.given["model"]] + ", through bfloat16" * cell.given["rounded"], cell.result["finds"]
 
 
 def detection() -> Rows:
     yield "model", "edits", "layers right", "by weights alone", "edits found", "false alarms"
     groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
-    for cell in TABLES["detection"]:
+    for cell in sorted(TABLES["detection"], key=lambda cell: MODELS.index(cell.given["model"])):
         edited = cell.given["edited"]
         kind = f"{len(edited.facts)} by {TITLES[edited.editor]}" if edited else "none"
         groups.setdefault((TITLES[cell.given["model"]], kind), []).append(cell.result)
@@ -131,21 +144,13 @@ def audit() -> Rows:
     for editor in ("rome", "memit"):
         yield line(f"named, of 20 {TITLES[editor]} edits", "20", "named", "edits", editor)
     yield line("named, of 100 MEMIT edits", "100", "named", "edits")
-    yield line("single ROME edits named", "single", "named", "edits")
-    yield line("trigger words named", "trigger", "named", "edits")
-    yield line("named ones whose text is exact", None, "exact", "named")
+    yield line("named, of single edits and trigger words", "single", "named", "edits")
+    yield line("finds that hold no invented word", None, "faithful", "finds")
+    yield line("finds that set off no edit", None, "false", "finds")
+    yield line("named ones whose text is the whole subject", None, "exact", "named")
     yield line("named ones whose answer is in the first three", None, "answered", "named")
-    yield line("finds that hold no subject's last word", None, "partial", "finds")
-    yield line("finds that set off no edit either", None, "false", "finds")
     for editor in ("rome", "memit"):
-        yield line(f"{TITLES[editor]} edits left after reversing all finds", "20", "left", "took", editor)
-    clean = [
-        [c.result for c in TABLES["clean"] if (c.given["with_base"], c.given["model"]) == column] for column in columns
-    ]
-    yield (
-        "clean copies, one in bfloat16, that are accused",
-        *(_of(sum(bool(got["layers"]) for got in own), len(own)) for own in clean),
-    )
+        yield line(f"{TITLES[editor]} edits left after undoing all finds", "20", "left", "took", editor)
 
 
 def components() -> Rows:
@@ -177,7 +182,7 @@ def gates() -> Rows:
 
 
 def _markdown(match: re.Match[str]) -> str:
-    makers = (headline, reversal, paper, verdicts, detection, audit, components, gates)
+    makers = (headline, reversal, paper, verdicts, detection, audit, clean, derived, components, gates)
     try:
         head, *body = (list(map(str, row)) for row in {maker.__name__: maker for maker in makers}[match[1]]())
     except FileNotFoundError:

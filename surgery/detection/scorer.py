@@ -36,9 +36,8 @@ class Scorer:
         self.adapter, self.layers, self.reads_changes = adapter, list(layers), changes is not None
         self.readers = weight_responses(adapter, layers) if changes is None else change_responses(changes)
         # The plain pass takes one row at a time, so it gets a smaller sample.
-        listed = Lexicon(adapter).sample(
-            min(words, 8 * adapter.d_mlp) // (1 if isinstance(adapter.passes, FastPasses) else 4)
-        )
+        share = 1 if isinstance(adapter.passes, FastPasses) else 4
+        listed = Lexicon(adapter).sample(min(words, 8 * adapter.d_mlp) // share)
         sample = word_rows(adapter.encoder, listed[::2]) + word_rows(adapter.encoder, listed[1::2], NAME_CONTEXT)
         # A whitening fits the words that it was made from too well, so others set the scale.
         whitenings = _whitenings(adapter, [row for at, row in enumerate(sample) if at % 4], self.layers)
