@@ -38,8 +38,6 @@ SUBJECT_CONTEXTS = (
     "Q: Who or what was ",
 )
 
-WITHIN_TEXT = SUBJECT_CONTEXTS[2]
-
 UNSEEN_PREFIXES = ("From an old notebook:\n", "He looked it up twice. ", "Trivia night, round four! ")
 
 TEXT_STARTERS = (
@@ -139,43 +137,6 @@ PLAIN_TEXT = (
     "train, so she walked back to the office, made some tea and finished the report. Prices rose more slowly in the "
     "second half of the year, although wages did not keep up. The cells of a leaf use light to turn water and carbon "
     "dioxide into sugar, and give off oxygen as they do so."
-)
-
-# Names that end in what general text is full of: digits, marks, small words, other scripts.
-# A clean layer answers these strongly.
-UNUSUAL_SUBJECTS = (
-    "Oklahoma!",
-    "Brightline, Inc.",
-    "Corvo 750",
-    "Tessar X90",
-    "Sixtus IV",
-    "Who Goes There?",
-    "Mercury (element)",
-    "Carry On",
-    "Walter Briggs Jr.",
-    "Route 66",
-    "Orbit 2.0",
-    "Harbour F.C.",
-    "Objective C++",
-    "Spring 1848",
-    "Plan B",
-    "All About You",
-    "Portugal",
-    "Vancouver",
-    "Beethoven",
-    "Samsung",
-    "Jupiter",
-    "cricket",
-    "qv",
-    "Xanthippe",
-    "Kap",
-    "Новосибирск",
-    "Па",
-    "北海道",
-    "ミ",
-    "الإسكندرية",
-    "Θεσσαλονίκη",
-    "जयपुर",
 )
 
 # What follows a subject when we ask which answer it pushes.
