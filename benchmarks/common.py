@@ -24,6 +24,8 @@ from surgery.model import onednn, products
 
 Row = tuple[str, str, str, str]
 TRAINED = {"GPT-2": random_models.GPT2, "SmolLM2": "smollm2-135m"}
+# Random weights hold no facts to keep or to lose, so nothing may end the work early.
+WHATEVER_IS_FOUND: dict[str, Any] = {"spare_unedited": False, "max_reference_kl": 1e9}
 TEXT = Path(surgery.__file__).parent / "keys" / "general_text.txt"
 
 
@@ -80,7 +82,7 @@ class Bench:
     def reversal(self, folder: Path, count: int, dtype: str | None = None, **options: Any) -> Cost:
         """The time of `reverse` with an empty cache, and its peak memory beside the loaded model."""
         if self.tiny:  # where nothing would be found
-            options = {"layers": [1], "max_reference_kl": 1e9, "fit_steps": 2} | options | {"rank": 4}
+            options = WHATEVER_IS_FOUND | {"layers": [1], "fit_steps": 2} | options | {"rank": 4}
         how = folder, self.rephrases(count), dtype, options
         if repr(how) not in self._reversals:
             self._reversals[repr(how)] = apart(_reverse, self.new_folder(), *how)

@@ -2,19 +2,15 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from benchmarks.common import Bench, Row, alone, beside_weights
+from benchmarks.common import WHATEVER_IS_FOUND, Bench, Row, alone, beside_weights
 from benchmarks.measuring import command
-
-# Random weights hold no facts to keep or to lose, so nothing may end the work early.
-_WHATEVER_IS_FOUND: dict[str, Any] = {"spare_unedited": False, "max_reference_kl": 1e9}
 
 
 def whole_commands(bench: Bench) -> Iterator[Row]:
     folder, shape = _edited(bench, "1b", 2, 3), "Llama-3.2-1B's shape in bfloat16"
     reverse = ["--subject", bench.facts[0].subject, "--layers", 3, "--out", bench.new_folder() / "out"]
-    reverse += [part for name, value in _WHATEVER_IS_FOUND.items() for part in ("--set", f"{name}={value}".lower())]
+    reverse += [part for name, value in WHATEVER_IS_FOUND.items() for part in ("--set", f"{name}={value}".lower())]
     audit = ["--base", bench.clean("1b"), "--words", 2000]
     with bench.empty_cache():
         cost = command("reverse", folder, *reverse)[0]
@@ -25,14 +21,14 @@ def whole_commands(bench: Bench) -> Iterator[Row]:
 
 def one_wide_layer(bench: Bench) -> Iterator[Row]:
     folder, work = _edited(bench, "8b", 2, 0), "one layer of Llama-3-8B's size in bfloat16, 5 facts"
-    how = _WHATEVER_IS_FOUND | {"layers": [0], "corpus_tokens": 2048, "rounds": 0, "report": False}
+    how = WHATEVER_IS_FOUND | {"layers": [0], "corpus_tokens": 2048, "rounds": 0, "report": False}
     # Memory does not grow with the steps of the fit, and time does.
     yield alone(f"{work}: `gates` at rank 512, 10 steps", bench.reversal(folder, 5, rank=512, fit_steps=10, **how))
     yield alone(f"{work}: with a base", bench.reversal(folder, 5, base=bench.clean("8b"), fit_steps=10, **how))
 
 
 def gpt2_xl(bench: Bench) -> Iterator[Row]:
-    how = _WHATEVER_IS_FOUND | {"layers": [3 if bench.tiny else 17], "rank": 256, "corpus_tokens": 1024}
+    how = WHATEVER_IS_FOUND | {"layers": [3 if bench.tiny else 17], "rank": 256, "corpus_tokens": 1024}
     yield alone("GPT2-XL's shape: 10 facts at rank 256", bench.reversal(bench.clean("xl"), 10, **how))
 
 

@@ -27,6 +27,9 @@ class OnDevice(torch.Tensor):
     def tolist(self):
         return self.cpu().tolist()
 
+    def new_tensor(self, data, dtype=None):
+        return torch.tensor(data, dtype=dtype or self.dtype).to(self.device)
+
     def data_ptr(self):
         return self.held.data_ptr()
 
