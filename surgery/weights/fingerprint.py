@@ -74,4 +74,4 @@ def _times(weight: Tensor, columns: Tensor) -> Tensor:
     """A few rows at a time, on the weight's device. In float64 if it has that, which no switch of torch's rounds."""
     dtype = torch.float64 if precise(weight[:1]).device == weight.device else torch.float32
     columns = columns.to(dtype).to(weight.device)
-    return torch.cat([part.to(dtype) @ columns for part in weight.split(256)]).cpu().double()
+    return torch.cat([part.to(dtype) @ columns for part in weight.split(32)]).cpu().double()
