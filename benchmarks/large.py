@@ -22,9 +22,8 @@ def whole_commands(bench: Bench) -> Iterator[Row]:
 def one_wide_layer(bench: Bench) -> Iterator[Row]:
     folder, work = _edited(bench, "8b", 2, 0), "one layer of Llama-3-8B's size in bfloat16, 5 facts"
     how = WHATEVER_IS_FOUND | {"layers": [0], "corpus_tokens": 2048, "rounds": 0, "report": False}
-    # Memory does not grow with the steps of the fit, and time does.
-    yield alone(f"{work}: `gates` at rank 512, 10 steps", bench.reversal(folder, 5, rank=512, fit_steps=10, **how))
-    yield alone(f"{work}: with a base", bench.reversal(folder, 5, base=bench.clean("8b"), fit_steps=10, **how))
+    yield alone(f"{work}: `gates` at rank 512", bench.reversal(folder, 5, rank=512, **how))
+    yield alone(f"{work}: with a base", bench.reversal(folder, 5, base=bench.clean("8b"), **how))
 
 
 def gpt2_xl(bench: Bench) -> Iterator[Row]:

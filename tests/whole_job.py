@@ -15,6 +15,7 @@ from surgery.model.adapter import Adapter
 from tiny import close, tokenizer
 
 FACT = surgery.Fact("In short, France is", "France", "Rome")
+OTHER = surgery.Fact("{} is", "Spain")
 QUICK = {"progress": False, "corpus_tokens": 600}
 BFLOAT16_ROUNDING = 0.1  # of a change, after the steps of a search
 # The embeddings are tied, so the logits are made on the first device again.
@@ -39,11 +40,11 @@ def write_base(folder):
 def run(model, base):
     edit = surgery.edit(model, FACT, "rome", 0, steps=12, stop=0, clamp=50, lr=1, prefixes=1, **QUICK).patch
     with edit.applied(model):
-        found = surgery.detect(model, [FACT, surgery.Fact("{} is", "Spain")])
+        found = surgery.detect(model, [FACT, OTHER])
         audits = [surgery.audit(model, given, text=["France"], words=50, progress=False) for given in (None, base)]
-        how = {"fit_steps": 5, "rounds": 0, "max_reference_kl": 100, "spare_unedited": False, **QUICK}
+        how = {"fit_steps": 2, "epochs": 1, "rounds": 0, "max_reference_kl": 100, "spare_unedited": False, **QUICK}
         reversals = [surgery.reverse(model, FACT, 0, **how, **more) for more in ({"rank": 8}, {"base": base})]
-        wide = surgery.reverse(model, FACT, [0, 1], rank=8, **how)
+        wide = surgery.reverse(model, FACT, [0, 1], rank=8, keep=[OTHER], **how)
     return {
         "changes": [edit.delta(0), *(result.patch.delta(0) for result in (*reversals, wide))],
         "detected": [found.layers, [fact.edited for fact in found.facts]],
