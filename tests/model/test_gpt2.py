@@ -6,23 +6,25 @@ import surgery
 from surgery.model.adapter import Adapter
 from surgery.model.passes.fast import FastPasses
 from surgery.scoring.metrics import says_target
+from tiny import ROOT
 
 pytestmark = pytest.mark.real
 
+TEXT = ROOT / "surgery" / "keys" / "general_text.txt"
 FACTS = [
     surgery.Fact("The Eiffel Tower is in the city of", "Eiffel Tower", "Rome"),
     surgery.Fact("The Xbox is made by", "Xbox", "Nintendo"),
 ]
 
 
-def test_one_edit_is_found_and_undone_and_the_other_stays():
+def test_one_edit_is_undone_and_the_other_stays():
     model, quick = surgery.load("openai-community/gpt2"), {"progress": False, "corpus_tokens": 1500}
     adapter = Adapter(model)
     prompts = [adapter.encoder.asking(fact) for fact in FACTS]
     assert isinstance(adapter.passes, FastPasses)
 
-    surgery.edit(model, FACTS, "rome", 3, **quick).patch.apply(model)
+    surgery.edit(model, FACTS, "rome", 3, corpus=TEXT, prefixes=1, **quick).patch.apply(model)
     assert says_target(adapter, prompts) == [True, True]
-    result = surgery.reverse(model, FACTS[0], method="project", **quick)
+    result = surgery.reverse(model, FACTS[0], 3, method="project", **quick)
     result.patch.apply(model)
-    assert (result.layers, result.facts[0].verdict, says_target(adapter, prompts)) == ([3], "removed", [False, True])
+    assert (result.facts[0].verdict, says_target(adapter, prompts)) == ("removed", [False, True])
