@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.base.errors import check_number
-from surgery.model.linalg import cholesky, eigh, eigvalsh, precise, solve_triangular
+from surgery.model.linalg import eigh, eigvalsh, precise
 from surgery.model.products import product
 from surgery.weights.gram import add_gram
 from surgery.weights.low_rank import LowRank
@@ -44,13 +44,6 @@ def decompose(weight: Float[Tensor, "d_model d_mlp"], rank: int) -> Spectrum:
 
 def singular_values(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, " component"]:
     return eigvalsh(precise(_gram(weight))).flip(0)[: min(weight.shape)].clamp(min=0).sqrt().float().cpu()
-
-
-def row_space_whitener(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_model"]:
-    """M with ‖M W k‖ close to the length of k's part inside W's row space. On the CPU."""
-    gram = _gram(weight).cpu().nan_to_num(0, 0, 0)
-    gram.diagonal().add_(0.05 * gram.diagonal().mean() + 1e-30)
-    return solve_triangular(cholesky(gram), torch.eye(len(gram)), upper=False).contiguous()
 
 
 def _gram(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, "d_model d_model"]:
