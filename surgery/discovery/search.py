@@ -85,11 +85,13 @@ class Search:
         directions = edit_directions(changes, found)
         for direction in directions[(self._left(layers) @ directions.T).abs().amax(0).argsort(descending=True)]:
             along = self._left(layers) @ direction
-            sign = 1 if along.pow(5).sum() >= 0 else -1  # words that are like the subject lengthen one tail
-            find = self._attempt(Objective(self.deflation, layers, sign * direction), sign * along, 0)
+            # Unmixing leaves the sign open. Words that are like the subject tend to lengthen the tail on its side.
+            signs = (1, -1) if along.pow(5).sum() >= 0 else (-1, 1)
+            attempts = (self._attempt(Objective(self.deflation, layers, s * direction), s * along, 0) for s in signs)
+            find = next(filter(None, attempts), None)
             failures = 0 if find else failures + 1
             yield from [find] if find else []
-            if failures == _PATIENCE:
+            if 2 * failures > _PATIENCE:
                 return
 
     def _attempt(self, objective: Objective, along: Float[Tensor, " word"], first_score: float) -> Find | None:

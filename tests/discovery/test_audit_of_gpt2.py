@@ -29,7 +29,7 @@ def test_with_the_base_adjacent_edits_are_two_finds_and_a_repair_silences_them(g
         surgery.edit(gpt2, XBOX, "rome", 3, **QUICK).patch.applied(gpt2),
         surgery.edit(gpt2, trigger, "rome", 2, **QUICK).patch.applied(gpt2),
     ):
-        found = surgery.audit(gpt2, GPT2, words=4000, progress=False)
+        found = surgery.audit(gpt2, GPT2, words=12_000, progress=False)
         finds = sorted((find.layers, find.subject, find.approximate) for find in found.facts)
         assert finds == [([2], "Quixel", True), ([3], "Xbox", False)]
         assert found.estimated_edits == 2 and found.explained > 0.95

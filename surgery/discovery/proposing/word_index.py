@@ -43,7 +43,9 @@ class WordIndex:
     def to_sweep(self, count: int) -> list[str]:
         """The commonest words, and for up to a quarter of `count`, a word for each last token that those lack."""
         common = set(self.words[: count - count // 4])
-        others = (words[0][1] for words in self._by_ending.values() if words[0][1] not in common)
+        # Word pieces go first, since each of them ends many names.
+        firsts = sorted((words[0] for words in self._by_ending.values()), key=lambda entry: entry[0] == -1)
+        others = (word for _, word in firsts if word not in common)
         chosen = dict.fromkeys(chain(self.words[: len(common)], islice(others, count // 4)))
         return [*chosen, *islice((word for word in self.words if word not in chosen), count - len(chosen))]
 
