@@ -106,7 +106,7 @@ class Search:
         # A search raises any word's score, so only the word that it began with, or a far higher score, names a layer.
         named = any({*run} & {*find.layers} for find in self.finds)
         beyond_doubt = score > 2 * self.bar or (named and first_score > self.bar)
-        if score <= OUTSTANDING or not (named or beyond_doubt or first_score > self.bar):
+        if score <= self.bar or not (named or beyond_doubt or first_score > self.bar):
             return None
         if any(find.subject == name.subject and {*run} & {*find.layers} for find in self.finds):
             return None
