@@ -10,13 +10,14 @@ import torch
 from surgery.facts.fact import Fact
 from surgery.facts.subject import find_subject
 from surgery.keys.capture import subject_row
-from surgery.keys.contexts import CONTEXT_STARTERS, SUBJECT_CONTEXTS
+from surgery.keys.contexts import CONTEXT_STARTERS, CONTROL_SUBJECTS, SUBJECT_CONTEXTS
 from surgery.model.adapter import Adapter
 from surgery.model.generation import generate
 from surgery.model.tokens import Row
 
 _AT_ONCE = 6
 _SAMPLES, _TOKENS = 6, 6  # for each starter
+_NAME_STARTS = [name.rpartition(" ")[0] + " " for name in CONTROL_SUBJECTS if " " in name]
 _BEFORE_A_NAME = r"(.{0,60}?\b(?:of|in|by|to|for|at|from|with|is|was|called)(?: the)? )"
 
 
@@ -40,6 +41,8 @@ class FreshContexts:
         mixed = chain.from_iterable(zip_longest(_shortened(fact), self.written))
         prefixes = [text for text in dict.fromkeys(mixed) if text] or list(SUBJECT_CONTEXTS)
         chosen = [prefixes[(turn * _AT_ONCE + step) % len(prefixes)] for step in range(_AT_ONCE)]
+        if " " not in fact.subject:  # it may be just the end of the edited name, as an audit's finds often are
+            chosen += [_NAME_STARTS[(turn + 7 * step) % len(_NAME_STARTS)] for step in range(_AT_ONCE)]
         rows = [subject_row(self.encoder.plain, fact.subject, prefix=prefix) for prefix in chosen]
         # The editor may have used the chat template where the user does not, or the other way round.
         if (other := self.encoder.templated) and 2 * len(rows[0].ids) < other.context:

@@ -14,7 +14,7 @@ Changes = dict[int, LowRank]
 
 # Under the verdict's limits, so that a fact which passes here passes there in other contexts too.
 _OUTPUT_GOAL, _PUSH_GOAL = 0.2, 0.12
-_TOLERATED_DRIFT = 0.05  # nats, beyond one and a half times that of the first solve
+_TOLERATED_DRIFT = 0.05  # nats, beyond a multiple of the first solve's
 
 
 @dataclass(frozen=True)
@@ -31,41 +31,50 @@ def refine(job: ReversalJob, realise: Callable[[], Changes], watched: Sequence[i
     With `watched`, the targets are settled already. The first check is then the verdicts' own, and only a watched
     fact that fails it gets further rounds.
     """
-    refined, limit, left = Refined(realise(), []), None, list(range(len(job.facts)))
+    refined, left = Refined(realise(), []), list(range(len(job.facts)))
     if not job.refines:
         return refined
     check, meter, changes = job.check, job.drift_meter, refined.changes
-    check.spared = job.targets.spared
+    first, failed = 0.0, dict[int, Remains]()
+    if watched is None:
+        check.spared = job.targets.spared
     for turn in range(job.settings.rounds + 1):
         final = watched is not None and not turn
         with written(job.adapter, changes):
             drift = meter()
-            limit = limit or 1.5 * (drift.subjects + drift.text) + _TOLERATED_DRIFT
-            if not drift.subjects + drift.text <= limit:
+            first = first if turn else drift.subjects + drift.text
+            # An answer that is still given is worth more drift than a trace of one.
+            growth = 3.0 if any(part.said for part in failed.values()) else 1.5
+            if not drift.subjects + drift.text <= growth * first + _TOLERATED_DRIFT:
                 break
             remains, fresh = check(changes, left, quick=not final)
         job.measured = (remains, drift) if final else None
         failed = {
             at: part
             for at, part in zip(left, remains, strict=True)
-            if not _is_gone(part, final) and (watched is None or at in watched)
+            if not _is_gone(part, float(check.spared[at]), final) and (watched is None or at in watched)
         }
         refined = Refined(changes, [at for at in range(len(job.facts)) if at not in failed])
         if not (left := list(failed)) or turn == job.settings.rounds:
             break
-        at_subject = [at for at, part in failed.items() if not part.by_wording]
-        job.targets.widen(fresh[torch.isin(fresh.owners, torch.tensor(at_subject, dtype=torch.long))])
+        # Further keys cost other edits, and help only where the output itself is left.
+        short = [
+            at for at, part in failed.items() if (part.output >= _OUTPUT_GOAL or part.said) and not part.by_wording
+        ]
+        job.targets.widen(fresh[torch.isin(fresh.owners, torch.tensor(short, dtype=torch.long))])
         for at, part in failed.items():
             # What is left of the push shows by how much the edit is larger than we thought.
-            understated = min(0.25, max(0.1 * part.said, part.push, part.output / 2))
+            understated = min(0.25, max(0.25 * part.said, part.push, part.output / 2))
+            check.spared[at] *= not part.said
             job.targets.press(at, 0.0 if part.by_wording else understated)
         changes = realise()
     return refined
 
 
-def _is_gone(left: Remains, final: bool) -> bool:
+def _is_gone(left: Remains, spared: float, final: bool) -> bool:
+    """A push that comes from the `spared` output is no reason to go on, although the verdict counts it."""
     if left.by_wording:
         return left.push < _PUSH_GOAL and not left.said
     if final:
-        return verdict(left) == REMOVED
-    return left.output < _OUTPUT_GOAL and left.push < _PUSH_GOAL and not left.said
+        return verdict(Remains(left.output, left.push - spared, left.said)) == REMOVED
+    return left.output < _OUTPUT_GOAL and left.push - spared < _PUSH_GOAL and not left.said

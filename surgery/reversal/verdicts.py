@@ -58,7 +58,7 @@ def reason(left: Remains) -> str | None:
         return f"The subject still looks edited in a layer that was not changed; {shares}."
     if left.unseen:
         return "The subject looked edited, but pushed no clear answer, so we cannot tell whether one is gone."
-    likely = verdict(left) == WEAKENED and left.place > _FAR_BEHIND
+    likely = verdict(left) == WEAKENED and left.place > _FAR_BEHIND and left.push < _COME_BACK
     outlook = "Probably gone" if likely else "It may come out on another prompt"
     return f"{outlook}: the injected answer is at best in place {left.place:,} on our prompts; {shares}."
 

@@ -36,7 +36,7 @@ class RemovalCheck:
         self.adapter, self.pushed, self.reference, self.ordinary = reference.adapter, pushed, reference, keys.ordinary
         self.contexts, self.answers, self.wordings = FreshContexts(self.adapter, facts), answers, wordings
         self.rulers = rulers(edit_directions(keys, reference))
-        self.spared = torch.zeros(len(facts))  # shares that a method leaves on purpose, which are then not counted
+        self.spared = torch.zeros(len(facts))  # of each output: what a method leaves as belonging to other edits
 
     def __call__(
         self, changes: Mapping[int, LowRank], numbers: Sequence[int], quick: bool = False
@@ -49,12 +49,13 @@ class RemovalCheck:
             fresh = SubjectKeys.at(self.adapter, self.contexts.take(numbers), self.ordinary)
         undone = torch.stack([changes[at](fresh.keys[at]).cpu() for at in changes]).sum(0)
         shares = ((edit_outputs(fresh, self.reference) + undone) * self.rulers[fresh.owners]).sum(1)
-        shares = (shares - self.spared[fresh.owners]).nan_to_num(1).masked_fill(fresh.shares == 0, -1)
+        shares = shares.nan_to_num(1).masked_fill(fresh.shares == 0, -1)
         pushed = [self.pushed[at].clearest(_QUICK_PROBES) if quick else self.pushed[at] for at in numbers]
         own = answers_left(self.adapter, [self.answers[at] for at in numbers])
         remains = []
         for at, left, (share, said) in zip(numbers, leftovers(self.adapter, pushed), own, strict=True):
-            found = Remains(float(shares[fresh.owners == at].max()), left.share, left.said or said, left.place, share)
+            output = float(shares[fresh.owners == at].max() - self.spared[at])
+            found = Remains(output, left.share, left.said or said, left.place, share)
             if self.wordings is not None and at in self.wordings.owners:
                 output = self._anywhere(self.wordings[self.wordings.owners == at], changes)
                 found = replace(found, output=output, push=share, said=said, by_wording=True)
