@@ -44,7 +44,7 @@ def _fit(job: ReversalJob, name: str, history: list[Step]) -> _Fitted:
     latest: list[_Fitted] = []
 
     def realise() -> Changes:
-        gates, problems = {}, {}
+        gates, problems = {}, dict[int, LocalProblem]()
         for layer, problem in track(job.targets.problems(job.seed), "fitting gates", job.progress):
             gates[layer], losses = _fit_layer(job, layer, problem, "fit-" + digest(name, len(history)))
             done = sum(step.layer == layer for step in history)
