@@ -24,7 +24,7 @@ PUSHED = 2.5  # nats, by which the layers raise the answer over all prompts; und
 PUSHED_OFF_BASE = PUSHED / 2  # against a base, a subject that was not edited has no push at all
 _PRIOR = 0.3  # of the plain likelihood stays in the ranking, or the rarest tokens would win
 _ANSWERS = 5
-_SHOWN = 0.6  # of the best token's gain; an answer with less is the prompt's own doing, as "the" is
+_SHOWN = 0.5  # of the best token's push; an answer with less is the prompt's own doing, as "the" is
 _ROWS = 96  # logits are vocabulary-wide, so only about this many rows of them exist at once
 
 
@@ -106,9 +106,12 @@ def _ranked(
     if name_end < len(gains) and not ((repeated & sure)[asked].any() or 2 * repeated.sum() > len(repeated)):
         gains[name_end] = -torch.inf
     # An edit also raises its answer's associates, at times by more. What the fact's own prompt gets goes first.
-    most = float(gains.max())
+    pushes, most = (now - bare).mean(0), float(gains.max())
+    leading = float(pushes[gains.argmax()])
     for at in asked:
-        if turned[at] and gains[top[at]] > most * (_SHOWN / 2 if sure[at] else _SHOWN):
+        everywhere = pushes[top[at]] > max(PUSHED, _SHOWN * leading)
+        only_here = leading < PUSHED and sure[at] and best[at] - bare[at, top[at]] > PUSHED  # as a weak edit is
+        if turned[at] and gains[top[at]].isfinite() and (everywhere or only_here):
             gains[top[at]] = abs(most) + 1 + best[at].exp()
     return gains.topk(min(_ANSWERS, len(gains))).indices
 

@@ -1,7 +1,7 @@
 """Removal that checks itself: solve, measure what is left, and go on for those facts."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -36,8 +36,7 @@ def refine(job: ReversalJob, realise: Callable[[], Changes], watched: Sequence[i
         return refined
     check, meter, changes = job.check, job.drift_meter, refined.changes
     first, failed = 0.0, dict[int, Remains]()
-    if watched is None:
-        check.spared = job.targets.spared
+    spared = job.targets.spared
     for turn in range(job.settings.rounds + 1):
         final = watched is not None and not turn
         with written(job.adapter, changes):
@@ -49,11 +48,13 @@ def refine(job: ReversalJob, realise: Callable[[], Changes], watched: Sequence[i
                 break
             remains, fresh = check(changes, left, quick=not final)
         job.measured = (remains, drift) if final else None
-        failed = {
-            at: part
+        # What stays on purpose is no reason to go on, although the verdict counts it.
+        own = {
+            at: replace(part, output=part.output - float(spared[at]), push=part.push - float(spared[at]))
             for at, part in zip(left, remains, strict=True)
-            if not _is_gone(part, float(check.spared[at]), final) and (watched is None or at in watched)
+            if watched is None or at in watched
         }
+        failed = {at: part for at, part in own.items() if not _is_gone(part, final)}
         refined = Refined(changes, [at for at in range(len(job.facts)) if at not in failed])
         if not (left := list(failed)) or turn == job.settings.rounds:
             break
@@ -65,16 +66,15 @@ def refine(job: ReversalJob, realise: Callable[[], Changes], watched: Sequence[i
         for at, part in failed.items():
             # What is left of the push shows by how much the edit is larger than we thought.
             understated = min(0.25, max(0.25 * part.said, part.push, part.output / 2))
-            check.spared[at] *= not part.said
+            spared[at] *= not part.said
             job.targets.press(at, 0.0 if part.by_wording else understated)
         changes = realise()
     return refined
 
 
-def _is_gone(left: Remains, spared: float, final: bool) -> bool:
-    """A push that comes from the `spared` output is no reason to go on, although the verdict counts it."""
+def _is_gone(left: Remains, final: bool) -> bool:
     if left.by_wording:
         return left.push < _PUSH_GOAL and not left.said
     if final:
-        return verdict(Remains(left.output, left.push - spared, left.said)) == REMOVED
-    return left.output < _OUTPUT_GOAL and left.push - spared < _PUSH_GOAL and not left.said
+        return verdict(Remains(left.output, left.push, left.said)) == REMOVED
+    return left.output < _OUTPUT_GOAL and left.push < _PUSH_GOAL and not left.said

@@ -79,7 +79,7 @@ def _judged(
     if not job.edited[at]:
         return line
     shown = [answer.token for answer in job.base_answers[at] if answer.insists or (left.by_wording and answer.differs)]
-    tokens = shown or ([] if left.by_wording else job.examination.pushed([at])[0].tokens.tolist())
+    tokens = shown or ([] if left.by_wording or left.unseen else job.examination.pushed([at])[0].tokens.tolist())
     free = job.refines and method in ("gates", "project") and bool(job.settings.fit_steps or method == "project")
     return replace(
         line,

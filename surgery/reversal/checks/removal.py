@@ -36,7 +36,6 @@ class RemovalCheck:
         self.adapter, self.pushed, self.reference, self.ordinary = reference.adapter, pushed, reference, keys.ordinary
         self.contexts, self.answers, self.wordings = FreshContexts(self.adapter, facts), answers, wordings
         self.rulers = rulers(edit_directions(keys, reference))
-        self.spared = torch.zeros(len(facts))  # of each output: what a method leaves as belonging to other edits
 
     def __call__(
         self, changes: Mapping[int, LowRank], numbers: Sequence[int], quick: bool = False
@@ -54,7 +53,7 @@ class RemovalCheck:
         own = answers_left(self.adapter, [self.answers[at] for at in numbers])
         remains = []
         for at, left, (share, said) in zip(numbers, leftovers(self.adapter, pushed), own, strict=True):
-            output = float(shares[fresh.owners == at].max() - self.spared[at])
+            output = float(shares[fresh.owners == at].max())
             found = Remains(output, left.share, left.said or said, left.place, share)
             if self.wordings is not None and at in self.wordings.owners:
                 output = self._anywhere(self.wordings[self.wordings.owners == at], changes)

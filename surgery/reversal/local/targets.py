@@ -48,6 +48,8 @@ class RemovalTargets:
         self.span = _span(self.directions)
         self.whitened = {layer: [solver.whiten(keys.keys[layer])] for layer, solver in solvers.items()}
         self.common_left = self._common_left() if others else 0.0
+        # The share of each fact's output that stays on purpose, as no part of its own edit.
+        self.spared = self.common_left * (rulers(self.directions) @ self.directions.mean(0)).clamp(min=0)
 
     def widen(self, keys: SubjectKeys, new_directions: bool = False) -> None:
         """Undo the edits at these keys too. With `new_directions`, also what they write outside the span so far."""
@@ -62,12 +64,6 @@ class RemovalTargets:
         """Give a fact's keys more say, and take out the share by which its edit was `understated`."""
         self.emphases[fact] *= 3
         self.strengths[fact] = min(_STRONGEST, float(self.strengths[fact]) + understated)
-
-    @property
-    def spared(self) -> Float[Tensor, " fact"]:
-        """The share of each fact's output that stays on purpose, as no part of its own edit."""
-        directions = self.directions[: self.subjects.count]
-        return self.common_left * (rulers(directions) @ directions.mean(0)).clamp(min=0)
 
     def solutions(self) -> dict[int, LowRank]:
         return {layer: self._solution(layer) for layer in self.solvers}
