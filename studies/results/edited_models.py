@@ -90,7 +90,9 @@ class Edited:
         (file := WORK / "edits" / f"{self}.safetensors").parent.mkdir(parents=True, exist_ok=True)
         with FileLock(f"{file}.lock"):
             if not file.exists():
-                corpus = data_file("wikitext2_test_raw.txt")
+                # WikiText holds no questions, and with its statistics most zsRE edits do not take in GPT-2.
+                own_text = (self.model, self.source) == (GPT2, "zsre")
+                corpus = None if own_text else data_file("wikitext2_test_raw.txt")
                 editor = surgery.Editor(loaded(self.model), self.editor, self.layer, corpus=corpus)
                 editor.patch(self.facts, checkpoint=WORK / "values", progress=False).save(file)
         return surgery.Patch.load(file)
