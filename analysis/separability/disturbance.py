@@ -9,12 +9,13 @@ import torch
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogLocator
 from torch import Tensor
 
 from analysis.measures import off_diagonal
 from analysis.plots import COLOURS, Result, axes, heatmap, label_rows, numbered
 from surgery import Fact, SurgeryError
-from surgery.base import PathLike
+from surgery.base import PathLike, check_number
 from surgery.editors import solve
 from surgery.facts import as_facts
 from surgery.keys import SubjectKeys, key_statistics
@@ -82,6 +83,10 @@ class ForecastCheck(Result):
             color=COLOURS[0],
             alpha=0.6,
         )
+        # Over a narrow range matplotlib labels the minor ticks too, and they run into each other.
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         return ax
 
 
@@ -122,6 +127,8 @@ def forecast(
     facts: Fact | Iterable[Fact] | None = None,
     layers: int | Iterable[int] | None = None,
     corpus: PathLike | None = None,
+    *,
+    corpus_tokens: int | None = None,
 ) -> Forecast:
     """Forecast interference before any optimisation, as |kⱼᵀC⁻¹kᵢ| / kᵢᵀC⁻¹kᵢ.
 
@@ -130,6 +137,7 @@ def forecast(
         facts: Needed with a model.
         layers: Needed with a model. The forecast is the mean over them.
         corpus: General text for C. By default the model writes its own.
+        corpus_tokens: How many tokens C is measured on. By default as for an editor.
 
     Returns:
         The overlap of each pair in `matrix`, and each fact's nearest in `table`.
@@ -137,6 +145,8 @@ def forecast(
     Raises:
         SurgeryError: For fewer than two facts.
     """
+    if corpus_tokens is not None:
+        check_number("corpus_tokens", corpus_tokens, 1, whole=True)
     if isinstance(model, Tensor):
         matrix, names = key_overlap(model, None), [str(at) for at in range(len(model))]
     else:
@@ -144,7 +154,8 @@ def forecast(
             raise SurgeryError("A forecast for a model needs facts and layers.")
         adapter, listed = Adapter(model), as_facts(facts)
         chosen = adapter.layers(layers)
-        subject_keys, statistics = SubjectKeys.of(adapter, listed, chosen), key_statistics(adapter, chosen, corpus)
+        subject_keys = SubjectKeys.of(adapter, listed, chosen)
+        statistics = key_statistics(adapter, chosen, corpus, corpus_tokens)
         keys = {layer: subject_keys.by_fact(part) for layer, part in subject_keys.keys.items()}
         matrix = torch.stack([key_overlap(part, statistics[at].ridged(part.device)) for at, part in keys.items()]).mean(
             0
