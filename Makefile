@@ -30,7 +30,7 @@ results: $(VENV)/.installed
 	$(BIN)/python -m studies.results.tables
 
 notebooks: $(VENV)/.installed
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" HF_HUB_DISABLE_PROGRESS_BARS=1 jupyter execute --inplace notebooks/*.ipynb
 
 install: $(VENV)/.installed
 

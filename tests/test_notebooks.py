@@ -6,7 +6,9 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from tiny import ROOT
+import surgery
+from surgery.checkpoints.saving import source_folder
+from tiny import HAS_HOOKED, ROOT
 
 each = pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 
@@ -23,7 +25,9 @@ def test_it_is_valid_and_holds_its_outputs(path):
 @each
 @pytest.mark.notebooks
 def test_it_runs(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("SMALL_NOTEBOOKS", "1")
+    if HAS_HOOKED:
+        # HookedTransformer knows GPT-2 only by its old name. A folder of that name saves a second download.
+        (tmp_path / "gpt2").symlink_to(source_folder(surgery.load("openai-community/gpt2")))
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND")
     done = NotebookClient(nbformat.read(path, 4), timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
