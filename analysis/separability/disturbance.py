@@ -84,7 +84,8 @@ class ForecastCheck(Result):
             alpha=0.6,
         )
         # Over a narrow range matplotlib labels the minor ticks too, and they run into each other.
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        low, high = ax.get_xlim()
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 1000 * low else (1,)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.tick_params(axis="x", which="minor", labelbottom=False)
         return ax
