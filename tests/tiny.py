@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import torch
+from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
@@ -85,6 +86,14 @@ def write_checkpoint(folder, name, seed=0, dtype=torch.float32, shard="1GB"):
     model.generation_config.max_new_tokens = 17
     model.to(dtype).save_pretrained(folder, max_shard_size=shard)
     words.save_pretrained(folder)
+    return folder
+
+
+def quieten_attention(folder):
+    """As in a trained model, a Llama's first keys then depend more on their own token than on the context."""
+    tensors = {name: part.clone() for name, part in load_file(folder / "model.safetensors").items()}
+    tensors["model.layers.0.self_attn.o_proj.weight"] *= 0.05
+    save_file(tensors, folder / "model.safetensors", {"format": "pt"})
     return folder
 
 

@@ -24,7 +24,7 @@ from analysis.study.shipping import Shipment
 from analysis.study.tasks.reading import TASKS
 from surgery import SurgeryError, SurgeryWarning
 from task_files import FILES
-from tiny import ROOT, spawn, write_facts
+from tiny import ROOT, quieten_attention, spawn, write_facts
 
 CONFIG = """
 models = ["tiny"]
@@ -302,8 +302,13 @@ def test_a_small_copy_of_the_papers_config_runs(config, tmp_path):
     assert list(study.failures.get("error", [])) == [] and {"released-1024", "no-noise"} <= set(study.rows["method"])
 
 
-def test_audit_is_a_method_also_for_checkpoints_as_they_are(config, tmp_path):
-    study = analysis.run_study(change(config, ('["edited", "oracle", "quick"]', '["audit-base"]')), tmp_path / "out")
+def test_audit_is_a_method_also_for_checkpoints_as_they_are(config, tmp_path, monkeypatch):
+    # A layer is named only for an edit that pushes an answer, and in random weights even a large one hardly does.
+    monkeypatch.setattr("surgery.discovery.search.PUSHED_OFF_BASE", 0)
+    large = ('layers = "0-1"\nsteps = 3', 'layers = "0"\nsteps = 30\nclamp = 50\nlr = 2\nweight = 0.5')
+    quieten_attention(config.parent / "tiny")
+    methods = ('["edited", "oracle", "quick"]', '["audit-base"]')
+    study = analysis.run_study(change(config, methods, large), tmp_path / "out")
     assert study.failures.empty and study.rows.set_index("metric")["value"]["layers_right"] == 1
     config.write_text('models = ["tiny"]\nmethods = ["audit"]')
     study = analysis.run_study(config, tmp_path / "plain")

@@ -5,7 +5,6 @@ from shutil import copytree
 
 import pytest
 import torch
-from safetensors.torch import load_file, save_file
 
 import analysis
 import surgery
@@ -14,17 +13,12 @@ from surgery.discovery.proposing.sweep import Sweep
 from surgery.discovery.proposing.word_index import WordIndex
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Row
-from tiny import close, state
+from tiny import close, quieten_attention, state
 
 
 @pytest.fixture(scope="module")
 def base(checkpoint, tmp_path_factory):
-    """As in a trained model, a low layer's key depends more on its own token than on the context."""
-    folder = copytree(checkpoint(), tmp_path_factory.mktemp("base") / "model")
-    tensors = load_file(checkpoint() / "model.safetensors")
-    tensors["model.layers.0.self_attn.o_proj.weight"] *= 0.05
-    save_file(tensors, folder / "model.safetensors", {"format": "pt"})
-    return folder
+    return quieten_attention(copytree(checkpoint(), tmp_path_factory.mktemp("base") / "model"))
 
 
 @pytest.fixture(scope="module")
