@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import combinations
 
 import torch
 from torch.nn.functional import normalize
@@ -65,9 +66,8 @@ class Speller:
                     variants = [word for word in self._variants(best, place, tokens) if word not in tried]
                     if (ranking := attempt(variants[:_PROPOSALS]))[0] == leader:
                         break
-            # The true word may be an ending of what was spelled, or a listed word that is spelled much like it.
-            endings = [ranking[0][cut:] for cut in range(len(ranking[0]) - 1)]
-            forms = [form for ending in endings for form in (ending, ending[0].upper() + ending[1:])]
+            # The true word may be what was spelled with a stretch left out, or a listed word that is much like it.
+            forms = _shortened(ranking[0])
             if (ranking := attempt([*forms, *self.index.spelled_like(ranking[0], _PROPOSALS)]))[0] == before:
                 break
         return {word: tried[word][0] for word in ranking}
@@ -90,3 +90,13 @@ class Speller:
         """Centred, and of length 1."""
         rows = self.adapter.embedding[self.ids.to(self.adapter.embedding.device)].float()
         return normalize(rows.sub_(rows.mean(0)), dim=1, out=rows)
+
+
+def _shortened(word: str) -> list[str]:
+    """The word less any one stretch of its letters, with a capital and as it is.
+
+    >>> _shortened("abc")
+    ['bc', 'Bc', 'c', 'C', 'ac', 'Ac', 'a', 'A', 'ab', 'Ab']
+    """
+    rests = (word[:first] + word[last:] for first, last in combinations(range(len(word) + 1), 2))
+    return [form for rest in rests if rest for form in (rest, rest[0].upper() + rest[1:])]
