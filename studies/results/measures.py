@@ -9,6 +9,7 @@ import torch
 import analysis
 import surgery
 from analysis.study.audits import audit_counts
+from analysis.study.draws import subject_key
 from studies.results.derived_models import derived, derived_and_edited
 from studies.results.edited_models import GPT2, ROOT, WORK, Edited, drawn, loaded
 from surgery.model import Adapter
@@ -42,12 +43,14 @@ def reversal(edited: Edited, oracle: bool = False, keep: bool = False, **options
     """
     (chosen, kept), model = edited.halves, loaded(edited.model)
     given = [fact.alone() for fact in chosen] if edited.editor == "ft" else _rephrases(chosen)
+    # One subject cannot be both undone and kept, and zsRE repeats some.
+    listed = _rephrases([fact for fact in kept if subject_key(fact) not in map(subject_key, chosen)])
     original, true_already = _ask(model, chosen)
     result = None
     with edited.applied():
         took, (before, _) = _ask(model, chosen)[1] & ~true_already, _ask(model, kept)
         if not oracle:
-            result = surgery.reverse(model, given, keep=_rephrases(kept) if keep else None, progress=False, **options)
+            result = surgery.reverse(model, given, keep=listed if keep else None, progress=False, **options)
             with result.patch.applied(model):
                 (now, said), (after, _) = _ask(model, chosen), _ask(model, kept)
     if result is None:

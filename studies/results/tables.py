@@ -24,7 +24,7 @@ def _total(cells: Iterable[Cell]) -> Counter[str]:
 
 
 def _of(part: int, whole: int) -> str:
-    return f"{part}/{whole}"
+    return f"{part}/{whole}" if whole else "not run"
 
 
 def _done(cells: Iterable[Cell]) -> list[Cell]:
@@ -50,7 +50,7 @@ def _scores(cells: list[Cell]) -> Rows:
 
 def headline() -> Rows:
     yield "", *(TITLES[model] for model in MODELS)
-    blind = [cell for cell in TABLES["reversal"] + TABLES["twenty"] if cell.label == "no base"]
+    blind = [cell for cell in _done(TABLES["reversal"] + TABLES["twenty"]) if cell.label == "no base"]
     blind = [cell for cell in blind if cell.given["edited"].editor != "ft"]
     totals = [_total(cell for cell in blind if cell.given["edited"].model == model) for model in MODELS]
     yield "undone edits that survive", *(_of(total["survive"], total["took"]) for total in totals)
@@ -61,7 +61,7 @@ def headline() -> Rows:
 
 
 def reversal() -> Rows:
-    return _scores(TABLES["reversal"] + TABLES["twenty"])
+    return _scores(_done(TABLES["reversal"] + TABLES["twenty"]))
 
 
 def paper() -> Rows:
@@ -76,7 +76,9 @@ def paper() -> Rows:
 def verdicts() -> Rows:
     yield "reversals", "verdict", "edits", "of which survive"
     for label, names in (("as they come", ("reversal", "twenty")), ("too weak on purpose", ("weak",))):
-        lines = [line for name in names for cell in TABLES[name] for line in cell.result["verdicts"]]
+        lines = [
+            line for name in names for cell in TABLES[name] if cell.file.exists() for line in cell.result["verdicts"]
+        ]
         count = Counter(
             (f"`{word}`" + ", probably gone" * (reason or "").startswith("Probably gone"), left)
             for word, left, reason in lines
@@ -94,14 +96,16 @@ def derived() -> Rows:
 
 def clean() -> Rows:
     yield "model", "finds"
-    for cell in _done(TABLES["clean"]):
-        yield TITLES[cell.given["model"]] + ", through bfloat16" * cell.given["rounded"], cell.result["finds"]
+    done = _done(TABLES["clean"])
+    for cell in TABLES["clean"]:
+        title = TITLES[cell.given["model"]] + ", through bfloat16" * cell.given["rounded"]
+        yield title, cell.result["finds"] if cell in done else "not run"
 
 
 def detection() -> Rows:
     yield "model", "edits", "layers right", "by weights alone", "edits found", "false alarms"
     groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
-    for cell in sorted(TABLES["detection"], key=lambda cell: MODELS.index(cell.given["model"])):
+    for cell in sorted(_done(TABLES["detection"]), key=lambda cell: MODELS.index(cell.given["model"])):
         edited = cell.given["edited"]
         kind = f"{len(edited.facts)} by {TITLES[edited.editor]}" if edited else "none"
         groups.setdefault((TITLES[cell.given["model"]], kind), []).append(cell.result)
@@ -124,7 +128,7 @@ def detection() -> Rows:
 def _audits(label: str | None, base: bool, model: str) -> list[Cell]:
     return [
         cell
-        for cell in TABLES["audit"]
+        for cell in _done(TABLES["audit"])
         if label in (None, cell.label) and cell.given["with_base"] == base and cell.given["edited"].model == model
     ]
 
