@@ -97,7 +97,7 @@ def runs_within(layers: Sequence[int]) -> list[list[int]]:
 def _whitenings(adapter: Adapter, words: list[Row], layers: list[int]) -> dict[int, Whitening]:
     """From the words and from half as much general text, whose keys the editors spare."""
     text = [Row(ids, tuple(range(1, len(ids)))) for ids in built_in_windows(adapter, len(words) // 2) if len(ids) > 1]
-    step, made = max(1, _HELD // (2 * len(words) * adapter.d_mlp)), {}
+    step, made = max(1, _HELD // (2 * len(words) * adapter.d_mlp)), dict[int, Whitening]()
     with adapter.coarse():
         for first in range(0, len(layers), step):
             keys = adapter.keys(words + text, layers[first : first + step])
