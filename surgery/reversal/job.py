@@ -1,6 +1,6 @@
 """What every reversal method gets: the facts, the layers and the reference."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -19,7 +19,7 @@ from surgery.keys.subject_keys import SubjectKeys
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Prompt
 from surgery.reference.fitting import fit_reference
-from surgery.reference.rank import largest_rank
+from surgery.reference.rank import largest_rank, rank_to_fit
 from surgery.reference.stand_in import Reference
 from surgery.reversal.checks.base_answers import BaseAnswer, base_answers, tied_to_wording
 from surgery.reversal.checks.removal import RemovalCheck
@@ -30,6 +30,7 @@ from surgery.reversal.settings import ReverseSettings
 from surgery.reversal.verdicts import Remains
 from surgery.scoring.drift import Drift, DriftMeter
 from surgery.weights.low_rank import LowRank
+from surgery.weights.spectrum import Spectrum, decompose
 from surgery.weights.tensor_files import Store
 
 _WEIGHT_PER_NEURON = 0.02  # kᵀC⁻¹k grows with d_mlp, whatever the keys' size
@@ -125,7 +126,7 @@ class ReversalJob:
 
     @cached_property
     def estimate(self) -> Reference:
-        """The reference that the edited model alone gives. Gates act on its singular vectors."""
+        """The reference that the edited model alone gives."""
         rank = self._rank if isinstance(self._rank, int) else self.subject_keys
         if not isinstance(rank, int) and self.wordings is not None:  # fine-tuning spreads over all components
             rank = largest_rank(min(self.adapter.d_model, self.adapter.d_mlp))
@@ -141,9 +142,17 @@ class ReversalJob:
         spectra = {layer: self.changes[layer] for layer in self.layers}
         return Reference(self.adapter, spectra, self.settings.reference == "all", exact=True)
 
+    @cached_property
+    def gated_spectra(self) -> Mapping[int, Spectrum]:
+        """The singular vectors that get gates. A fit may need more of them than hold the edits."""
+        wanted = rank_to_fit(len(self.facts), min(self.adapter.d_model, self.adapter.d_mlp))
+        if isinstance(self._rank, int) or not self.settings.fit_steps or wanted <= self.estimate.rank:
+            return self.estimate.spectra
+        return {layer: decompose(self.adapter.weight(layer), wanted) for layer in self.layers}
+
     @property
     def rank(self) -> int:
-        return self.estimate.rank
+        return max(len(spectrum.values) for spectrum in self.gated_spectra.values())
 
     @cached_property
     def reference_logits(self) -> Tensor:
@@ -204,7 +213,7 @@ class ReversalJob:
         if not damage <= self.settings.max_reference_kl:
             milder = "the default preset and method, " if reference.everywhere else ""
             raise SurgeryError(
-                f"The reference is broken: without the top {self.rank} components of layers {self.layers}, the model "
+                f"The reference is broken: without the top {self.estimate.rank} components of layers {self.layers}, the model "
                 f"moves by {damage:.1f} nats on unrelated prompts, and max_reference_kl is "
                 f"{self.settings.max_reference_kl}. Try {milder}a lower rank or other layers."
             )

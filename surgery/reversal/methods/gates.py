@@ -59,7 +59,7 @@ def _fit(job: ReversalJob, name: str, history: list[Step]) -> _Fitted:
 
 
 def _fit_layer(job: ReversalJob, layer: int, problem: LocalProblem, name: str) -> tuple[Gates, list[float]]:
-    spectrum = job.estimate.spectra[layer]
+    spectrum = job.gated_spectra[layer]
     if held := job.store.get(name):
         u, v = (held[side].to(spectrum.left) for side in "uv")
         return Gates(u, v, spectrum, job.settings.renormalise), held["losses"].tolist()
