@@ -213,7 +213,7 @@ class ReversalJob:
         if not damage <= self.settings.max_reference_kl:
             milder = "the default preset and method, " if reference.everywhere else ""
             raise SurgeryError(
-                f"The reference is broken: without the top {self.estimate.rank} components of layers {self.layers}, the model "
-                f"moves by {damage:.1f} nats on unrelated prompts, and max_reference_kl is "
+                f"The reference is broken: without the top {self.estimate.rank} components of layers {self.layers}, "
+                f"the model moves by {damage:.1f} nats on unrelated prompts, and max_reference_kl is "
                 f"{self.settings.max_reference_kl}. Try {milder}a lower rank or other layers."
             )

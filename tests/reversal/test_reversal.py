@@ -219,3 +219,11 @@ def test_no_check_uses_a_context_that_a_solve_has_had(model):
     first, second = ({*contexts.take([0])[0]} for _ in range(2))
     neutral = {subject_row(Adapter(model).encoder, FACTS[0].subject, prefix=text) for text in SUBJECT_CONTEXTS}
     assert len(first) > 5 and not first & second and not (first | second) & neutral
+
+
+def test_fitted_gates_get_more_components_than_the_reference_lacks_and_the_papers_do_not(model):
+    how = {"progress": False, "report": False, "corpus_tokens": 256, "max_reference_kl": 100, "rounds": 0}
+    fitted, paper = (
+        surgery.reverse(model, FACTS, 1, **how, **own) for own in ({}, {"preset": "released", "epochs": 1})
+    )
+    assert (fitted.rank, fitted.gates[1].rank) == (28, 28) and (paper.rank, paper.gates[1].rank) == (22, 22)
