@@ -12,7 +12,7 @@ HOSTILE = "<script>document.title = 'ran'</script><img src=x> $x^$ Oslo is"
 @pytest.fixture
 def report(command, checkpoint, tmp_path):
     facts = write_facts(tmp_path / "facts.json", [surgery.Fact(HOSTILE, "Oslo"), *FACTS])
-    quick = ["--layers", 1, "--rank", 8, "--set", "fit_steps=5", "--set", "corpus_tokens=256"]
+    quick = ["--layers", 1, "--rank", 8, "--set", "fit_steps=5", "--set", "epochs=2", "--set", "corpus_tokens=256"]
     command("reverse", checkpoint(), facts, *quick, "--patch-only", "--out", tmp_path / "out")
     assert command("report", tmp_path / "out").code == 0
     return tmp_path / "out" / "report.html"
