@@ -18,7 +18,7 @@ def gpt2():
 
 def test_with_no_base_an_edit_is_named_in_full_and_nothing_else_is(gpt2):
     with surgery.edit(gpt2, TOWER, "rome", 3, **QUICK).patch.applied(gpt2):
-        found = surgery.audit(gpt2, words=4000, progress=False)
+        found = surgery.audit(gpt2, words=16_000, progress=False)
     assert [(find.subject, find.layers, find.approximate) for find in found.facts] == [("Eiffel Tower", [3], False)]
     assert "Boston" in found.facts[0].injected[:3] and found.estimated_edits is None
 
