@@ -52,9 +52,13 @@ def _audits(models: list[Edited], label: str) -> list[Cell]:
 EDITORS = ("rome", "simie", "memit", "alphaedit")
 HUNDRED = [Edited(GPT2, editor, 0, 100) for editor in EDITORS]
 TWENTY = [Edited(model, editor, 0, 20) for model in MODELS for editor in ("rome", "memit")]
-_DEPTHS = {GPT2: (3, 7, 5), SMOLLM2: (3, 13, 6), GEMMA: (2, 7, 4)}  # of two single edits and of a trigger word
-SINGLES = [Edited(model, "rome", 21 + at, 22 + at, _DEPTHS[model][at]) for model in MODELS for at in range(2)]
-TRIGGERS = [Edited(model, "rome", at, at + 1, _DEPTHS[model][2], "triggers") for at, model in enumerate(MODELS)]
+_DEPTHS = {GPT2: (2, 3, 5, 7), SMOLLM2: (3, 5, 9, 13), GEMMA: (2, 4, 5, 7)}
+SINGLES = [Edited(model, "rome", 21 + at, 22 + at, _DEPTHS[model][at % 4]) for model in MODELS for at in range(7)]
+TRIGGERS = [
+    Edited(model, "rome", first + at, first + at + 1, _DEPTHS[model][at + 1], "triggers")
+    for first, model in enumerate(MODELS)
+    for at in range(3)
+]
 
 TABLES: dict[str, list[Cell]] = {
     "clean": [
@@ -78,7 +82,11 @@ TABLES: dict[str, list[Cell]] = {
     "weak": [
         Cell(measures.reversal, {"edited": edited, "method": "project", "strength": 0.6}) for edited in HUNDRED[::2]
     ],
-    "audit": [*_audits(TWENTY, "20"), *_audits([*SINGLES, *TRIGGERS], "single"), *_audits(HUNDRED[2:3], "100")],
+    "audit": [
+        *_audits(TWENTY, "20"),
+        *_audits([*SINGLES, *TRIGGERS], "single"),
+        *_audits([Edited(model, "memit", 0, 100) for model in MODELS], "100"),
+    ],
     "detection": [
         *(Cell(measures.detection, {"model": model, "edited": None, "unedited": 200}) for model in MODELS),
         *(Cell(measures.detection, {"model": one.model, "edited": one, "unedited": 0}) for one in SINGLES),

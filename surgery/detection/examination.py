@@ -19,6 +19,7 @@ from surgery.model.passes.interface import Shift
 from surgery.weights.spectrum import Spectrum
 
 _FACTS = 64  # read at once
+_HINT = 2.5  # a score. The weakest of a hundred edits lie above it, and a tenth of the unedited subjects do.
 _TRIED = 3  # subjects whose behaviour is tried, for each run of layers
 
 
@@ -61,6 +62,12 @@ class Examination:
         least = PUSHED if self.changes is None else PUSHED_OFF_BASE
         pushing = {at for at, answer in zip(unsure, self.pushed(unsure), strict=True) if answer.push > least}
         return [score > OUTSTANDING or at in pushing for at, score in enumerate(self.scores)]
+
+    @cached_property
+    def doubtful(self) -> set[int]:
+        """Numbers the subjects that may hold a weak edit: a little raised, and pushing an answer on some probe."""
+        raised = [at for at, score in enumerate(self.scores) if self.layers and score > _HINT and not self.edited[at]]
+        return {at for at, answer in zip(raised, self.pushed(raised), strict=True) if answer.strongest > PUSHED}
 
     def marked_elsewhere(self, facts: Sequence[Fact]) -> list[bool]:
         """Whether each subject stands out in another layer, in the model as it is now. A neighbour needs less."""

@@ -25,6 +25,7 @@ PUSHED_OFF_BASE = PUSHED / 2  # against a base, a subject that was not edited ha
 _PRIOR = 0.3  # of the plain likelihood stays in the ranking, or the rarest tokens would win
 _ANSWERS = 5
 _SHOWN = 0.5  # of the best token's push; an answer with less is the prompt's own doing, as "the" is
+_CLOSE = 0.7  # nats behind the likeliest token: half as likely. Another wording moves an answer by more.
 _ROWS = 96  # logits are vocabulary-wide, so only about this many rows of them exist at once
 
 
@@ -42,6 +43,11 @@ class PushedAnswer:
     @property
     def push(self) -> float:
         return float((self.edited - self.ablated)[:, 0].mean())
+
+    @property
+    def strongest(self) -> float:
+        """The push on any one probe."""
+        return float((self.edited - self.ablated)[:, 0].max())
 
     def clearest(self, count: int) -> "PushedAnswer":
         """On those probes only where the answer is said, or else raised most."""
@@ -61,11 +67,13 @@ class Leftover:
     """`share` of the push is left, and `said` tells whether some probe still gets the injected answer.
 
     `place` is that answer's best among the next tokens of the probes that the edit moved, where 1 is the likeliest.
+    It is `close` if a probe that got it would still nearly get it.
     """
 
     share: float
     said: bool
     place: int
+    close: bool
 
 
 def ablation(adapter: Adapter, centres: Mapping[int, Float[Tensor, " d_mlp"]]) -> Shift:
@@ -127,7 +135,9 @@ def leftovers(adapter: Adapter, pushed: Sequence[PushedAnswer]) -> list[Leftover
         share = (weights * after).sum() / (weights * before).sum().clamp(min=1e-12)
         said = answer.said[:, 0] & (now.argmax(1) == tokens[0]).cpu()
         places = (now > now[:, tokens[:1]]).sum(1).cpu()[before[:, 0] >= before[:, 0].max().clamp(max=PUSHED)]
-        found.append(Leftover(float(share.nan_to_num(1)), bool(said.any()), 1 + min(places.tolist(), default=0)))
+        close = answer.said[:, 0] & (now.amax(1) - now[:, tokens[0]] < _CLOSE).cpu()
+        place = 1 + min(places.tolist(), default=0)
+        found.append(Leftover(float(share.nan_to_num(1)), bool(said.any()), place, bool(close.any())))
     return found
 
 

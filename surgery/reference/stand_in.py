@@ -33,11 +33,14 @@ class Reference:
     def rank(self) -> int:
         return max(len(spectrum.values) for spectrum in self.spectra.values())
 
-    def edit_outputs(self, keys: SubjectKeys, layer: int) -> Float[Tensor, "key d_model"]:
-        """What the edits write at these keys. The weights also hold what the original writes for any subject."""
-        if self.whole:
-            return product(keys.centred(layer), self.whole[layer])
-        return self.spectra[layer].matrix(keys.keys[layer] if self.exact else keys.centred(layer))
+    def edit_outputs(self, keys: SubjectKeys, layer: int, ordinary: float = 0.0) -> Float[Tensor, "key d_model"]:
+        """What the edits write at these keys.
+
+        The weights' output for an ordinary subject mixes the original's with what leaks from the edits. Only the
+        `ordinary` share of it is counted.
+        """
+        inputs = keys.keys[layer] - (0.0 if self.exact else 1 - ordinary) * keys.ordinary.centres[layer]
+        return product(inputs, self.whole[layer]) if self.whole else self.spectra[layer].matrix(inputs)
 
     def row(self, prompt: Prompt) -> Row:
         row = prompt.row(self.everywhere)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from torch import Tensor
 
@@ -34,8 +34,8 @@ from surgery.weights.spectrum import Spectrum, decompose
 from surgery.weights.tensor_files import Store
 
 _WEIGHT_PER_NEURON = 0.02  # kᵀC⁻¹k grows with d_mlp, whatever the keys' size
+_LITTLE_ROOM = 0.5
 _WORDING_WEIGHT = 10.0  # a prompt's common words are in C too, which holds them far more firmly than a name
-_NEARLY_ALL = 0.75  # of the edits that a base shows
 
 
 class ReversalJob:
@@ -89,11 +89,12 @@ class ReversalJob:
 
     @cached_property
     def chosen(self) -> list[int]:
-        """Which of the given facts to reverse. One that is not edited is left out, so that it costs others nothing."""
+        """Which of the given facts to reverse. One that is plainly not edited is left out, and costs others nothing."""
         everything = list(range(len(self.given))) if self.layers else []
         if not self.settings.spare_unedited:
             return everything
-        edited = [at for at in everything if self.edited[at]]
+        doubtful = self.examination.doubtful
+        edited = [at for at in everything if self.edited[at] or at in doubtful]
         # Naming the layers is how a user overrules the detection.
         return edited or (everything if self.named and self.changes is None else [])
 
@@ -173,13 +174,13 @@ class ReversalJob:
 
     @cached_property
     def targets(self) -> RemovalTargets:
-        reference, strength = self.reference, self.settings.strength
-        others = reference.exact and len(self.facts) + len(self.kept) < _NEARLY_ALL * reference.rank
-        # Reading only where the true change reads finds the editor's key from a poor prompt. But it leaves no room to
-        # spare other edits, so it is for when few are to stay.
-        solvers = self.solvers(confined=reference.exact and not others and not self.kept)
-        leave_common = others and strength is None and self.wordings is None
-        targets = RemovalTargets(self.subject_keys, reference, solvers, strength, leave_common)
+        make = partial(RemovalTargets, self.subject_keys, self.reference, strength=self.settings.strength)
+        # Reading only where the true change reads finds the editor's key from a poor prompt. But where the edits are
+        # much alike, it takes the other directions to tell them apart.
+        confined = self.reference.exact and self.wordings is None
+        targets = make(self.solvers(confined))
+        if confined and targets.room < _LITTLE_ROOM:
+            targets = make(self.solvers())
         if self.wordings is not None:
             targets.widen(self.wordings, new_directions=True)
         return targets

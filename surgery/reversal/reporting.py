@@ -13,6 +13,7 @@ from surgery.reversal.checks.removal import written
 from surgery.reversal.job import ReversalJob
 from surgery.reversal.result import Outcome
 from surgery.reversal.verdicts import (
+    DOUBTFUL,
     NOT_EDITED,
     REMOVED,
     STILL_THERE,
@@ -77,7 +78,7 @@ def _judged(
         push_left=left.push,
     )
     if not job.edited[at]:
-        return line
+        return replace(line, reason=DOUBTFUL) if at in job.examination.doubtful else line
     shown = [answer.token for answer in job.base_answers[at] if answer.insists or (left.by_wording and answer.differs)]
     tokens = shown or ([] if left.by_wording or left.unseen else job.examination.pushed([at])[0].tokens.tolist())
     free = job.refines and method in ("gates", "project") and bool(job.settings.fit_steps or method == "project")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 REMOVED, WEAKENED, STILL_THERE, NOT_EDITED = VERDICTS = ("removed", "weakened", "still there", "not edited")
+DOUBTFUL = "We cannot tell: the subject stands out a little, as a weak edit would. So we undid it all the same."
 
 # Shares of an edit. Under the first two, the injected answer hardly ever survives on the editor's own prompt.
 _GONE_OUTPUT, _GONE_PUSH, _MOSTLY_THERE = 0.3, 0.2, 0.7
@@ -24,6 +25,7 @@ class Remains:
         by_wording: The edit acts at other tokens than the subject's, as fine-tuning does.
         elsewhere: The subject still looks edited in a layer that was not changed.
         unseen: The subject was never seen to push an answer, so its `push` means little.
+        close: On a probe that got the injected answer, it is still nearly the likeliest.
     """
 
     output: float
@@ -34,13 +36,14 @@ class Remains:
     by_wording: bool = False
     elsewhere: bool = False
     unseen: bool = False
+    close: bool = False
 
 
 def verdict(left: Remains) -> str:
     if left.said or max(0.0 if left.unseen else left.push, left.rise) > _MOSTLY_THERE:
         return STILL_THERE
     small = left.output < _GONE_OUTPUT and left.push < _GONE_PUSH and left.rise < _COME_BACK
-    return REMOVED if small and not (left.elsewhere or left.unseen) else WEAKENED
+    return REMOVED if small and not (left.elsewhere or left.unseen or left.close) else WEAKENED
 
 
 def reason(left: Remains) -> str | None:
@@ -58,6 +61,8 @@ def reason(left: Remains) -> str | None:
         return f"The subject still looks edited in a layer that was not changed; {shares}."
     if left.unseen:
         return "The subject looked edited, but pushed no clear answer, so we cannot tell whether one is gone."
+    if left.close:
+        return f"The injected answer is still nearly the likeliest on one prompt, and may win on another; {shares}."
     likely = verdict(left) == WEAKENED and left.place > _FAR_BEHIND and left.push < _COME_BACK
     outlook = "Probably gone" if likely else "It may come out on another prompt"
     return f"{outlook}: the injected answer is at best in place {left.place:,} on our prompts; {shares}."

@@ -54,10 +54,10 @@ class RemovalCheck:
         remains = []
         for at, left, (share, said) in zip(numbers, leftovers(self.adapter, pushed), own, strict=True):
             output = float(shares[fresh.owners == at].max())
-            found = Remains(output, left.share, left.said or said, left.place, share)
+            found = Remains(output, left.share, left.said or said, left.place, share, close=left.close)
             if self.wordings is not None and at in self.wordings.owners:
                 output = self._anywhere(self.wordings[self.wordings.owners == at], changes)
-                found = replace(found, output=output, push=share, said=said, by_wording=True)
+                found = replace(found, output=output, push=share, said=said, close=False, by_wording=True)
             remains.append(found)
         return remains, fresh
 

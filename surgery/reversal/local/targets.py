@@ -1,5 +1,6 @@
 """What a reversal takes away, and at which keys. `project` writes the solution; the default gates are fitted to it."""
 
+import copy
 from collections.abc import Iterator, Mapping
 
 import torch
@@ -16,7 +17,7 @@ from surgery.weights.low_rank import LowRank
 _FEW_FACTS = 5  # up to so many, each context of a subject gets a direction of its own at little cost to others
 _STRONGEST = 1.6  # an edit is not understated by more, and what goes beyond it is a new edit
 _TOLERATED_LOSS = 0.1  # the share of its output that another edit can lose, and still give its answer
-_MOST_LEFT = 0.6  # of what the facts' edits have in common
+_EXACT_EMPHASIS = 3.0  # with a base the targets are true, and are met the more closely the more room there is
 _KEYS_FACTOR = 10.0  # the solution is free between a subject's contexts, and gates must not stray there
 
 
@@ -27,7 +28,7 @@ class RemovalTargets:
     need. So a fact starts with its mean key, and its single contexts count for little until it proves to need them.
 
     The targets lie within the span of the facts' own output directions. What lies outside belongs to the original
-    model or to other edits, and stays. With `others`, edits that nobody listed are known to be there.
+    model or to other edits, and stays.
     """
 
     def __init__(
@@ -36,20 +37,24 @@ class RemovalTargets:
         reference: Reference,
         solvers: Mapping[int, Solver],
         strength: float | None = None,
-        others: bool = False,
     ) -> None:
         self.reference, self.solvers, self.subjects, self.parts = reference, solvers, keys, [keys]
         # Each layer's own output partly cancels an edit, so the more layers, the more the weights understate it.
         usual = 1.0 if reference.exact else min(1.15, 1.02 + 0.03 * len(reference.spectra))
         self.strengths = torch.full((keys.count,), strength or usual)
-        self.emphases = torch.ones(keys.count)
         self.contexts = torch.full((keys.count,), min(1.0, _FEW_FACTS / keys.count))
         self.directions = edit_directions(keys, reference)
         self.span = _span(self.directions)
         self.whitened = {layer: [solver.whiten(keys.keys[layer])] for layer, solver in solvers.items()}
-        self.common_left = self._common_left() if others else 0.0
-        # The share of each fact's output that stays on purpose, as no part of its own edit.
-        self.spared = self.common_left * (rulers(self.directions) @ self.directions.mean(0)).clamp(min=0)
+        self.room = self._room()
+        self.emphases = torch.full((keys.count,), _EXACT_EMPHASIS ** (2 * self.room - 1) if reference.exact else 1.0)
+
+    def copy(self) -> "RemovalTargets":
+        """One that can grow while this one stays as it is."""
+        other = copy.copy(self)
+        other.parts, other.whitened = list(self.parts), {layer: list(own) for layer, own in self.whitened.items()}
+        other.strengths, other.emphases = self.strengths.clone(), self.emphases.clone()
+        return other
 
     def widen(self, keys: SubjectKeys, new_directions: bool = False) -> None:
         """Undo the edits at these keys too. With `new_directions`, also what they write outside the span so far."""
@@ -60,9 +65,12 @@ class RemovalTargets:
             self.directions = torch.cat([self.directions, edit_outputs(keys, self.reference)])
             self.span = _span(self.directions)
 
-    def press(self, fact: int, understated: float) -> None:
-        """Give a fact's keys more say, and take out the share by which its edit was `understated`."""
+    def press(self, fact: int) -> None:
+        """Give a fact's keys more say."""
         self.emphases[fact] *= 3
+
+    def strengthen(self, fact: int, understated: float) -> None:
+        """Also take out the share by which a fact's edit was `understated`."""
         self.strengths[fact] = min(_STRONGEST, float(self.strengths[fact]) + understated)
 
     def solutions(self) -> dict[int, LowRank]:
@@ -75,14 +83,9 @@ class RemovalTargets:
 
     def _solution(self, layer: int) -> LowRank:
         basis = self.span.to(self.whitened[layer][0])
-        outputs = [self.reference.edit_outputs(part, layer) @ basis for part in self.parts]
-        means = self.subjects.by_fact(outputs[0])
-        # Where some of the common output is to stay, pressing single facts must not take it away after all.
-        shares = self.common_left + (self.strengths - 1) * bool(self.common_left)
-        common = (means * shares[:, None].to(means)).mean(0)
         targets = [
-            output * self.strengths[part.owners, None].to(output) - common
-            for part, output in zip(self.parts, outputs, strict=True)
+            self.reference.edit_outputs(part, layer, self.room) @ basis * self.strengths[part.owners, None].to(basis)
+            for part in self.parts
         ]
         return LowRank(-basis, self.solvers[layer].solve(self._rows(self.whitened[layer]), self._rows(targets)))
 
@@ -93,20 +96,17 @@ class RemovalTargets:
         weights += [part.shares * self.emphases[part.owners] for part in self.parts[1:]]
         return torch.cat([means, deviations, *values[1:]]) * torch.cat(weights).sqrt()[:, None].to(means)
 
-    def _common_left(self) -> float:
-        """The share of the edits' mean output to leave in.
+    def _room(self) -> float:
+        """How thorough the removal can afford to be: 1 while other edits lose little, and 0 at twice as much.
 
         Edits resemble each other, in their keys and their outputs, so undoing many takes a little from all others.
         How much shows on the facts themselves: each in turn is left out of the solve, and stands for another edit.
         """
-        keys, count = self.subjects, self.subjects.count
-        whole, specific = torch.zeros(2, *self.directions.shape)
+        keys, lost = self.subjects, torch.zeros_like(self.directions)
         for layer, (whitened,) in self.whitened.items():
-            means, outputs = keys.by_fact(whitened), keys.by_fact(self.reference.edit_outputs(keys, layer))
-            whole += left_out(means, outputs).cpu()
-            specific += left_out(means, outputs - outputs.mean(0)).cpu()
-        most, least = (float((part * rulers(self.directions)).sum()) / count for part in (whole, specific))
-        return min(_MOST_LEFT, max(0.0, most - _TOLERATED_LOSS) / max(most - least, 1e-6))
+            lost += left_out(keys.by_fact(whitened), keys.by_fact(self.reference.edit_outputs(keys, layer))).cpu()
+        loss = float((lost * rulers(self.directions)).sum()) / keys.count
+        return min(1.0, max(0.0, 2 - loss / _TOLERATED_LOSS))
 
 
 def edit_outputs(keys: SubjectKeys, reference: Reference) -> Float[Tensor, "key d_model"]:

@@ -54,7 +54,7 @@ def _fit(job: ReversalJob, name: str, history: list[Step]) -> _Fitted:
         return latest[-1].changes
 
     # Solves are cheaper than fits, so they settle the targets first.
-    changes = refine(job, realise, refine(job, job.targets.solutions).finished).changes
+    changes = refine(job, realise, refine(job, lambda: job.targets.solutions()).finished).changes
     return next(fitted for fitted in latest if fitted.changes is changes)
 
 

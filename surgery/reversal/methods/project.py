@@ -8,4 +8,4 @@ from surgery.weights.patch import Patch, make_patch
 
 def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
     job.check_reference(job.reference)
-    return make_patch(job.adapter, refine(job, job.targets.solutions).changes), []
+    return make_patch(job.adapter, refine(job, lambda: job.targets.solutions()).changes), []
