@@ -18,7 +18,7 @@ from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
 from surgery.weights.tensor_files import Store
 
-_WORDS = 50_000  # hold over half of all names' last words, and lead to many of the rest. A base needs half.
+_WORDS = 50_000  # hold over half of all names' last words, and lead to many of the rest.
 _ORDINARY_WORDS = 2048
 
 
@@ -47,7 +47,8 @@ def audit(
         allow_pickle: Read a base that has only `.bin` weights.
         progress: Show progress bars on standard error.
         chat: Accepted as by `reverse`. The search runs on plain text, where edits made under the template show too.
-        words: How many words of the lexicon to try. By default 50,000, or 25,000 with a base.
+        words: How many words of the lexicon to sweep, by default 50,000. In edited layers, up to as many rarer ones
+            are tried after them.
         base_revision: The commit, tag or branch of a base on the hub.
 
     Returns:
@@ -75,7 +76,7 @@ def audit(
     with adapter.coarse():
         scorer, index = Scorer(adapter, layers, changes, _ORDINARY_WORDS), WordIndex(adapter)
         sweep = Sweep(scorer, changes, store, name, progress)
-        sweep.run(leads, index.to_sweep(words or _WORDS // (2 if changes else 1)))
+        sweep.run(leads, index.to_sweep(words or _WORDS))
         search = Search(scorer, Namer(adapter, index, leads), sweep.words, sweep.tried, changes)
         for find in search:
             if on_find:

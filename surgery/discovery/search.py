@@ -1,5 +1,6 @@
 """The audit's loop: take the best word, complete its name, confirm it, take its direction out, and repeat."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from statistics import median
@@ -15,12 +16,16 @@ from surgery.detection.scorer import Responses, Scorer, runs_within
 from surgery.discovery.confirming import confirm
 from surgery.discovery.deflation import Deflation, Objective
 from surgery.discovery.naming import Namer
+from surgery.discovery.proposing.rare_words import RareWords
 from surgery.discovery.proposing.unmixing import edit_directions, layer_groups
 from surgery.discovery.result import Find
 from surgery.keys.lexicon import NAME_CONTEXT, word_rows
 from surgery.weights.spectrum import Spectrum
 
 _PATIENCE = 5  # words in a row that lead to no find
+_TRIES_IN_A_LAYER = 2  # that holds no find yet
+_ROUNDS = 10  # of rare words at most, which together are as many as the sweep's
+_FRUITLESS_ROUNDS = 3  # in a row. The first mostly learns which endings to follow.
 _HINTS = 32  # words that go with the best one into the search for its name
 _SAME_EDIT = 0.5  # of a response's excess over an ordinary one, when that lies along another response
 
@@ -33,6 +38,7 @@ class Search:
     ) -> None:
         self.scorer, self.namer, self.words, self.changes = scorer, namer, words, changes
         self.deflation, self.runs, self.bar = Deflation(scorer), runs_within(scorer.layers), convicting_score(tried)
+        self.tried = tried
         self.finds: list[Find] = []
         self.strengths: list[float] = []
         self.by_layer: list[Float[Tensor, " layer"]] = []  # each find's scores
@@ -42,13 +48,13 @@ class Search:
     def __iter__(self) -> Iterator[Find]:
         if self.changes:
             yield from self._by_best_word(self.runs, self.bar)
-            for group in layer_groups(self.changes):
-                yield from self._by_unmixing(group)
-            return
-        yield from self._by_best_word(self.runs, (RAISED + OUTSTANDING) / 2)
-        # Weaker hints are worth following only where edits are known to be.
-        if named := sorted({layer for find in self.finds for layer in find.layers}):
-            yield from self._by_best_word(runs_within(named), RAISED)
+        else:
+            yield from self._by_best_word(self.runs, (RAISED + OUTSTANDING) / 2)
+        # Weaker hints and rarer words are worth following only where edits are known to be.
+        if self._layers:
+            yield from self._among_rare_words()
+        for group in layer_groups(self.changes or {}):
+            yield from self._by_unmixing(group)
 
     def settled(self) -> list[Find]:
         """The finds, the strongest first, with the layers that they show together."""
@@ -59,9 +65,38 @@ class Search:
     def layer_scores(self, otherwise: Float[Tensor, " layer"]) -> Float[Tensor, " layer"]:
         return torch.stack(self.by_layer).mean(0) if self.finds else otherwise
 
+    @property
+    def _layers(self) -> list[int]:
+        """Those that are known to hold edits."""
+        return sorted(self.changes or {layer for find in self.finds for layer in find.layers})
+
+    @property
+    def _all_named(self) -> bool:
+        parts = (self.changes or {}).items()
+        return bool(parts) and all(len(self.deflation.directions[at]) >= len(part.values) for at, part in parts)
+
+    def _among_rare_words(self) -> Iterator[Find]:
+        rare, layers, fruitless = RareWords(self.namer.index), self._layers, 0
+        while fruitless < _FRUITLESS_ROUNDS and rare.tried < self.tried and not self._all_named:
+            self._add(rare.next_round(self.deflation, layers, max(1, self.tried // _ROUNDS)))
+            known = len(self.finds)
+            yield from self._by_best_word(runs_within(layers), self.bar if self.changes else RAISED + 1)
+            fruitless = 0 if len(self.finds) > known else fruitless + 1
+
+    def _add(self, words: list[str]) -> None:
+        known = set(self.words)
+        if fresh := [word for word in words if word not in known]:
+            self.words = [*self.words, *fresh]
+            self.responses = torch.cat([self.responses, self._in_the_better_context(fresh)])
+            self.open = torch.cat([self.open, torch.ones(len(fresh), dtype=torch.bool)])
+
     def _by_best_word(self, runs: list[list[int]], least: float) -> Iterator[Find]:
-        failures = 0
-        while failures < _PATIENCE and self.open.any():
+        failures, in_vain = 0, Counter[int]()
+        while failures < _PATIENCE and self.open.any() and not self._all_named:
+            # A clean layer with a few odd words must not use up the patience.
+            hopeless = {layer for layer, count in in_vain.items() if count >= _TRIES_IN_A_LAYER} - {*self._layers}
+            if not (runs := [run for run in runs if not hopeless & {*run}]):
+                return
             scores, best = self.deflation.scores(self.responses[self.open], runs).max(1)
             if scores.max() <= least:
                 return
@@ -76,6 +111,7 @@ class Search:
                 yield find
             else:
                 failures += 1
+                in_vain.update(layers)
                 self._close(left[at], left, layers)
 
     def _by_unmixing(self, changes: Mapping[int, Spectrum]) -> Iterator[Find]:

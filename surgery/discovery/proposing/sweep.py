@@ -42,7 +42,8 @@ class Sweep:
         layers = self.scorer.layers
         self._add([*leads, *words[::_SHARE]], layers)
         if not self.changes:
-            highest = max([len(layers) // 2, *((self.by_layer > OUTSTANDING).nonzero()[:, 0] + 1).tolist()])
+            promising = self.by_layer > max(OUTSTANDING, float(self.by_layer.max()) / 3)
+            highest = max([len(layers) // 2, *(promising.nonzero()[:, 0] + 1).tolist()])
             layers = layers[: highest + 1]
         self._add([word for at, word in enumerate(words) if at % _SHARE], layers)
 

@@ -2,10 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from importlib.metadata import version
 from itertools import chain, islice
 
 import torch
+from torch import Tensor
 
+from surgery.base.files import digest
+from surgery.keys.corpus import model_cache
 from surgery.keys.lexicon import Lexicon
 from surgery.model.adapter import Adapter
 
@@ -17,18 +21,20 @@ _AT_ONCE = 20_000
 
 
 class WordIndex:
+    """`endings` holds each word's last token. `token_counts` tells how often the words use each token."""
+
     def __init__(self, adapter: Adapter) -> None:
         self.adapter, self.encoder = adapter, adapter.encoder.plain
-        self.words = Lexicon(adapter).words(min(_MOST_WORDS, _WORDS_PER_TOKEN * adapter.d_vocab))
+        tokenizer, store = self.encoder.tokenizer.backend_tokenizer.to_str(), model_cache(adapter)
+        name = "lexicon-" + digest(tokenizer, adapter.d_vocab, version("wordfreq"), version("lens-surgery"))
+        if (held := store.get(name)) is None:
+            store.put(name, held := self._spelled())
+        self.words: list[str] = held["text"].numpy().tobytes().decode().split("\0")
+        self.endings, self.token_counts, self._before = held["endings"], held["counts"], held["before"].tolist()
         self._known = {word.casefold() for word in self.words}
-        self._by_ending: dict[int, list[tuple[int, str]]] = defaultdict(list)
-        self.token_counts = torch.zeros(adapter.d_vocab)
-        for first in range(0, len(self.words), _AT_ONCE):
-            words = self.words[first : first + _AT_ONCE]
-            for word, tokens in zip(words, spelled := self.tokens(words), strict=True):
-                if tokens:
-                    self._by_ending[tokens[-1]].append((tokens[-2] if len(tokens) > 1 else -1, word))
-            self.token_counts += torch.tensor([*chain(*spelled)], dtype=torch.long).bincount(minlength=adapter.d_vocab)
+        self._by_ending: dict[int, list[int]] = defaultdict(list)
+        for at, token in enumerate(self.endings.tolist()):
+            self._by_ending[token].append(at)
 
     def __contains__(self, word: str) -> bool:
         return word.casefold() in self._known
@@ -42,27 +48,41 @@ class WordIndex:
 
     def to_sweep(self, count: int) -> list[str]:
         """The commonest words, and for up to a quarter of `count`, a word for each last token that those lack."""
-        common = set(self.words[: count - count // 4])
+        common = count - count // 4
         # Word pieces go first, since each of them ends many names.
-        firsts = sorted((words[0] for words in self._by_ending.values()), key=lambda entry: entry[0] == -1)
-        others = (word for _, word in firsts if word not in common)
-        chosen = dict.fromkeys(chain(self.words[: len(common)], islice(others, count // 4)))
-        return [*chosen, *islice((word for word in self.words if word not in chosen), count - len(chosen))]
+        firsts = sorted((alike[0] for alike in self._by_ending.values()), key=lambda at: self._before[at] == -1)
+        others = set(islice((at for at in firsts if at >= common), count // 4))
+        commonest = islice((at for at in range(len(self.words)) if at not in others), count - len(others))
+        return [self.words[at] for at in (*commonest, *sorted(others))]
 
     def ending_in(self, tokens: Iterable[int], count: int) -> list[str]:
         """The `count` commonest words for each of these last tokens."""
-        return [word for token in tokens for _, word in self._by_ending.get(token, [])[:count]]
+        return [self.words[at] for token in tokens for at in self._by_ending.get(token, [])[:count]]
 
     def ending_like(self, word: str, count: int) -> list[str]:
         """Words with this one's last token. Those that share the token before it too come first."""
         *_, before, last = (-1, -1, *self.tokens([word])[0])
-        alike = sorted(self._by_ending.get(last, []), key=lambda entry: entry[0] != before)
-        return [other for _, other in alike[:count]]
+        alike = sorted(self._by_ending.get(last, []), key=lambda at: self._before[at] != before)
+        return [self.words[at] for at in alike[:count]]
 
     def spelled_like(self, text: str, count: int) -> list[str]:
         """The commonest words that begin or end with the same few letters, the closer matches first."""
-        starting = [word for word in self.words if word.startswith(text[:3])]
-        ending = [word for word in self.words if word.endswith(text[-3:])]
+        start, end = text[:3], text[-3:]
+        starting = [word for word in self.words if word.startswith(start)]
+        ending = [word for word in self.words if word.endswith(end)]
         starting.sort(key=lambda word: not word.startswith(text[:5]))
         ending.sort(key=lambda word: (not word.endswith(text[-5:]), not word.endswith(text[-4:])))
         return starting[:count] + ending[:count]
+
+    def _spelled(self) -> dict[str, Tensor]:
+        size = self.adapter.d_vocab
+        listed, words, ends = Lexicon(self.adapter).words(min(_MOST_WORDS, _WORDS_PER_TOKEN * size)), [], []
+        counts = torch.zeros(size)
+        for first in range(0, len(listed), _AT_ONCE):
+            spelled = self.tokens(some := listed[first : first + _AT_ONCE])
+            words += [word for word, tokens in zip(some, spelled, strict=True) if tokens]
+            ends += [(-1, *tokens)[-2:] for tokens in spelled if tokens]
+            counts += torch.tensor([*chain(*spelled)], dtype=torch.long).bincount(minlength=size)
+        before, endings = torch.tensor(ends).T.contiguous()
+        text = torch.frombuffer(bytearray("\0".join(words).encode()), dtype=torch.uint8)
+        return {"text": text, "before": before.clone(), "endings": endings.clone(), "counts": counts}
