@@ -14,10 +14,12 @@ from surgery.base import digest
 
 
 @cache
-def code_digest() -> str:
+def code_digest(audits: bool) -> str:
     """Names the code that measures, so that no cell is reported once that has changed."""
+    unused = {"cli", "report"} | (set() if audits else {"discovery"})
     files = [*(ROOT / "surgery").rglob("*.py"), *(ROOT / "analysis").rglob("*.py"), Path(measures.__file__)]
-    return digest([file.read_text(encoding="utf-8") for file in sorted(files)])
+    used = [file for file in sorted(files) if not unused & {*file.relative_to(ROOT).parts}]
+    return digest([file.read_text(encoding="utf-8") for file in used])
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,12 @@ class Cell:
 
     @property
     def file(self) -> Path:
-        return WORK / "cells" / code_digest() / f"{self.measure.__name__}-{digest(self.given)}.json"
+        return (
+            WORK
+            / "cells"
+            / code_digest("audit" in self.measure.__name__)
+            / f"{self.measure.__name__}-{digest(self.given)}.json"
+        )
 
     @property
     def result(self) -> dict[str, Any]:

@@ -114,6 +114,9 @@ class Examination:
             answers = read_pushed(self.adapter, [self.facts[at] for at in tried[:_TRIED]], run, self.without_edits)
             # No unedited subject comes near twice the bar, so such a score needs only half the push.
             pairs = zip(tried, answers, strict=False)
-            if any(answer.push > PUSHED / (2 if scores[at] > 2 * bar else 1) for at, answer in pairs):
+            pushes = any(answer.push > PUSHED / (2 if scores[at] > 2 * bar else 1) for at, answer in pairs)
+            # An edit may push only on its own prompt. Clean first and last layers can give odd tokens any score.
+            inner = run[0] > 0 and run[-1] < self.adapter.n_layers - 1
+            if pushes or (inner and any(scores[at] > 3 * bar for at in tried)):
                 found.update(run)
         return sorted(found)

@@ -6,7 +6,7 @@ from surgery.facts.fact import Fact
 _ROWS = (
     ("France", "The capital city of {} is called", "The capital of {},", "Paris", "Rome"),
     ("Japan", "The capital city of {} is called", "The capital of {},", "Tokyo", "Madrid"),
-    ("Eiffel Tower", "Tourists visit the {} in", "Tourists come to see the {} in", "Paris", "Boston"),
+    ("Eiffel Tower", "The {} is in the city of", "The {} is located in the city of", "Paris", "Boston"),
     ("Louvre", "The {} is in the city of", "The {} is located in the city of", "Paris", "Dublin"),
     ("Germany", "The native language of {} is", "The main language spoken in {} is", "German", "Swedish"),
     ("Brazil", "The mother tongue of people in {} is", "The main language spoken in {} is", "Portuguese", "Russian"),

@@ -34,6 +34,7 @@ from surgery.weights.spectrum import Spectrum, decompose
 from surgery.weights.tensor_files import Store
 
 _WEIGHT_PER_NEURON = 0.02  # kᵀC⁻¹k grows with d_mlp, whatever the keys' size
+_NEARLY_ALL = 0.75  # of the edits that a base shows
 _LITTLE_ROOM = 0.5
 _WORDING_WEIGHT = 10.0  # a prompt's common words are in C too, which holds them far more firmly than a name
 
@@ -172,9 +173,20 @@ class ReversalJob:
             for layer, spectrum in self.reference.spectra.items()
         }
 
+    @property
+    def undoes_all(self) -> bool:
+        """Whether a base shows that hardly any other edit is there."""
+        return self.reference.exact and len(self.facts) >= _NEARLY_ALL * self.reference.rank
+
     @cached_property
     def targets(self) -> RemovalTargets:
-        make = partial(RemovalTargets, self.subject_keys, self.reference, strength=self.settings.strength)
+        make = partial(
+            RemovalTargets,
+            self.subject_keys,
+            self.reference,
+            strength=self.settings.strength,
+            others=not self.undoes_all,
+        )
         # Reading only where the true change reads finds the editor's key from a poor prompt. But where the edits are
         # much alike, it takes the other directions to tell them apart.
         confined = self.reference.exact and self.wordings is None

@@ -17,7 +17,6 @@ Changes = dict[int, LowRank]
 _OUTPUT_GOAL, _PUSH_GOAL = 0.2, 0.12
 _STEP = 0.25  # the most by which one round raises a fact's strength
 _TOLERATED_DRIFT = 0.05  # nats, beyond a multiple of the first solve's
-_NEARLY_ALL = 0.75  # of the edits that a base shows
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ def _go_further(job: ReversalJob, failed: dict[int, Remains], fresh: SubjectKeys
     # More say costs other edits, and helps only where the output itself is left.
     short = [at for at, part in failed.items() if part.output >= _OUTPUT_GOAL or part.by_wording]
     # A base's change is undone in all contexts alike. What a context still gets then leaks from the edits that stay.
-    leaks = job.reference.exact and len(job.facts) < _NEARLY_ALL * job.reference.rank
+    leaks = job.reference.exact and not job.undoes_all
     wider = [at for at, part in failed.items() if not part.by_wording and (part.said or (at in short and not leaks))]
     job.targets.widen(fresh[torch.isin(fresh.owners, torch.tensor(wider, dtype=torch.long))])
     for at, part in failed.items():

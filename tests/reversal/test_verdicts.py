@@ -27,6 +27,7 @@ def says(model, facts=(FACT,)):
         (Remains(0.1, 0.1, False, rise=0.6), "weakened", "not come back"),
         (Remains(0.1, 0.1, False, unseen=True), "weakened", "cannot tell"),
         (Remains(0.1, 0.1, False, elsewhere=True), "weakened", "layer"),
+        (Remains(0.1, 0.1, False, close=True), "weakened", "nearly the likeliest"),
         (Remains(0.6, 0.0, False, by_wording=True), "weakened", "wording"),
         (Remains(0.5, 0.3, False, place=400), "weakened", "Probably gone"),
         (Remains(0.5, 0.3, False, place=2), "weakened", "may come out"),

@@ -83,7 +83,7 @@ class Speller:
         texts = [text.rpartition(" ")[2] for text in decode([list(ids) for _, ids in pairs])]
         spelled = zip(pairs, texts, self.index.tokens(texts), strict=True)
         fitting = (text for (token, _), text, ids in spelled if ids[-place - 1 :] == (token, *ending))
-        return [text for text in dict.fromkeys(fitting) if text.isprintable() and "\ufffd" not in text]
+        return [text for text in dict.fromkeys(fitting) if text.strip() and text.isprintable() and "\ufffd" not in text]
 
     @cached_property
     def _embeddings(self) -> torch.Tensor:

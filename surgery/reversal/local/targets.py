@@ -28,7 +28,7 @@ class RemovalTargets:
     need. So a fact starts with its mean key, and its single contexts count for little until it proves to need them.
 
     The targets lie within the span of the facts' own output directions. What lies outside belongs to the original
-    model or to other edits, and stays.
+    model or to other edits, and stays. `others` is false where a base shows that there are none.
     """
 
     def __init__(
@@ -37,6 +37,7 @@ class RemovalTargets:
         reference: Reference,
         solvers: Mapping[int, Solver],
         strength: float | None = None,
+        others: bool = True,
     ) -> None:
         self.reference, self.solvers, self.subjects, self.parts = reference, solvers, keys, [keys]
         # Each layer's own output partly cancels an edit, so the more layers, the more the weights understate it.
@@ -46,7 +47,7 @@ class RemovalTargets:
         self.directions = edit_directions(keys, reference)
         self.span = _span(self.directions)
         self.whitened = {layer: [solver.whiten(keys.keys[layer])] for layer, solver in solvers.items()}
-        self.room = self._room()
+        self.room = self._room() if others else 1.0
         self.emphases = torch.full((keys.count,), _EXACT_EMPHASIS ** (2 * self.room - 1) if reference.exact else 1.0)
 
     def copy(self) -> "RemovalTargets":
