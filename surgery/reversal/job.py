@@ -189,7 +189,7 @@ class ReversalJob:
         )
         # Reading only where the true change reads finds the editor's key from a poor prompt. But where the edits are
         # much alike, it takes the other directions to tell them apart.
-        confined = self.reference.exact and self.wordings is None
+        confined = self.undoes_all or (self.reference.exact and self.wordings is None)
         targets = make(self.solvers(confined))
         if confined and targets.room < _LITTLE_ROOM:
             targets = make(self.solvers())
