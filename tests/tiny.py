@@ -9,11 +9,9 @@ from pathlib import Path
 
 import torch
 from safetensors.torch import load_file, save_file
-from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 import surgery
-from surgery.keys import contexts
 
 ROOT = Path(__file__).parent.parent
 HAS_HOOKED = version("transformer-lens").startswith("3.")
@@ -53,17 +51,9 @@ _VISION = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "
 
 
 def tokenizer():
-    texts = [*contexts.EDITOR_PREFIXES, *contexts.SUBJECT_CONTEXTS, *contexts.CONTROL_SUBJECTS, contexts.PLAIN_TEXT]
-    texts += [f"{text} {fact.target_new}" for fact in surgery.demo_facts() for text in fact.prompts] * 3
-    texts += [" positive negative Yes No True False Neither A B C D"] * 20
-    core = Tokenizer(models.BPE())
-    core.pre_tokenizer, core.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
-    letters = pre_tokenizers.ByteLevel.alphabet()
-    trainer = trainers.BpeTrainer(
-        vocab_size=800, special_tokens=["<|endoftext|>", "<s>"], initial_alphabet=letters, show_progress=False
-    )
-    core.train_from_iterator(texts, trainer)
-    return PreTrainedTokenizerFast(tokenizer_object=core, bos_token="<s>", eos_token="<|endoftext|>")
+    """A byte-level BPE of 800 tokens. It is stored, since other token ids would make other random models."""
+    file = str(ROOT / "tests" / "tiny_tokenizer.json")
+    return PreTrainedTokenizerFast(tokenizer_file=file, bos_token="<s>", eos_token="<|endoftext|>")
 
 
 def write_checkpoint(folder, name, seed=0, dtype=torch.float32, shard="1GB"):

@@ -4,11 +4,15 @@ import heapq
 import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from importlib.metadata import version
 from itertools import islice
 from operator import itemgetter
 
+import torch
 import wordfreq
 
+from surgery.base.files import digest
+from surgery.keys.corpus import model_cache
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Encoder, Row
 
@@ -29,7 +33,7 @@ class Lexicon:
     """Words are written as in a name, with a capital. The model's own tokens keep their case."""
 
     def __init__(self, adapter: Adapter) -> None:
-        self.encoder = adapter.encoder.plain
+        self.encoder, self._store = adapter.encoder.plain, model_cache(adapter)
 
     def __iter__(self) -> Iterator[str]:
         english = ((rank, _as_name(word)) for rank, word in enumerate(wordfreq.iter_wordlist("en")))
@@ -42,8 +46,17 @@ class Lexicon:
                 yield word
 
     def words(self, count: int) -> list[str]:
-        """The first `count`."""
-        return list(islice(self, count))
+        """The first `count`. They are cached, since merging the lists takes seconds."""
+        if (held := self._store.get(name := f"lexicon-{digest(self.signature, count)}")) is None:
+            text = bytearray("".join(f"{word}\0" for word in islice(self, count)).encode())
+            self._store.put(name, held := {"text": torch.frombuffer(text, dtype=torch.uint8)})
+        return held["text"].numpy().tobytes().decode().split("\0")[:-1]
+
+    @cached_property
+    def signature(self) -> str:
+        """Stands for all that the words and their tokens depend on."""
+        tokenizer = self.encoder.tokenizer.backend_tokenizer.to_str()
+        return digest(tokenizer, self.encoder.vocabulary, version("wordfreq"), version("lens-surgery"))
 
     def sample(self, count: int) -> list[str]:
         """Spread evenly over the list's commoner part."""

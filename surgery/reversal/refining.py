@@ -16,6 +16,7 @@ Changes = dict[int, LowRank]
 # Under the verdict's limits, so that a fact which passes here passes there in other contexts too.
 _OUTPUT_GOAL, _PUSH_GOAL = 0.2, 0.12
 _STEP = 0.25  # the most by which one round raises a fact's strength
+_WORTH_A_FIT = 0.1  # the share of the facts whose mere traces are worth fitting and checking all of them again
 _TOLERATED_DRIFT = 0.05  # nats, beyond a multiple of the first solve's
 
 
@@ -54,6 +55,9 @@ def refine(job: ReversalJob, realise: Callable[[], Changes], watched: Sequence[i
         failed = {at: part for at, part in own.items() if not _is_gone(part, final, job.reference.exact)}
         refined = Refined(changes, [at for at in range(len(job.facts)) if at not in failed])
         if not (left := list(failed)) or turn == job.settings.rounds:
+            break
+        answered = any(part.said or part.close for part in failed.values())
+        if final and not answered and len(failed) < _WORTH_A_FIT * len(job.facts):
             break
         settled, job.targets = job.targets, job.targets.copy()
         _go_further(job, failed, fresh)

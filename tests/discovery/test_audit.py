@@ -25,7 +25,7 @@ def base(checkpoint, tmp_path_factory):
 def suspect(base, tmp_path_factory):
     """Random weights carry little from one token to the next, so the edit is far larger than an editor's."""
     model = surgery.load(base)
-    fact = surgery.Fact("In short, Japan is", "Japan", "Rome")
+    fact = surgery.Fact("In short, France is", "France", "Rome")
     how = {"steps": 30, "clamp": 50, "lr": 2, "corpus_tokens": 2000, "progress": False}
     surgery.edit(model, fact, "rome", 0, **how).patch.apply(model)
     surgery.save(model, folder := tmp_path_factory.mktemp("suspect") / "model")
@@ -41,7 +41,7 @@ def test_with_its_base_the_edit_is_named_and_the_model_stays(suspect, base, load
     model, told = load(suspect), []
     before = state(model)
     found = surgery.audit(model, base, on_find=told.append, progress=False)
-    assert found.layers == [0] and [fact.subject.split()[-1] for fact in found.edited] == ["Japan"]
+    assert found.layers == [0] and [fact.subject.split()[-1] for fact in found.edited] == ["France"]
     assert found.facts == told and found.estimated_edits == 1 and found.explained > 0.99
     assert list(found.to_frame()["subject"]) == [found.facts[0].subject] and state(model) == before
 

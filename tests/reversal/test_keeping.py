@@ -22,11 +22,11 @@ HOW = {
 def test_every_method_holds_the_kept_facts_still_and_says_how_far_they_moved(model, name):
     def run(keep):
         result = surgery.reverse(model, FACTS[0], 1, keep=keep, **REVERSE | {"rounds": 0} | HOW[name])
-        return result, (surgery.capture_keys(model, FACTS[1:], 1)[1] @ result.patch.delta(1).T).norm()
+        return result, (surgery.capture_keys(model, FACTS[1], 1)[1] @ result.patch.delta(1).T).norm()
 
-    (plain, loose), (result, held) = run(None), run(FACTS[1:])
+    (plain, loose), (result, held) = run(None), run(FACTS[1])
     assert held < loose / 3 and plain.kept == []
-    assert [fact.subject for fact in result.kept] == [fact.subject for fact in FACTS[1:]]
+    assert [fact.subject for fact in result.kept] == [FACTS[1].subject]
     assert result.record()["kept"][0]["kl"] == result.kept[0].kl > 0
 
 

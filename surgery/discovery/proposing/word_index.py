@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from importlib.metadata import version
 from itertools import chain, islice
 
 import torch
@@ -25,11 +24,10 @@ class WordIndex:
 
     def __init__(self, adapter: Adapter) -> None:
         self.adapter, self.encoder = adapter, adapter.encoder.plain
-        tokenizer, store = self.encoder.tokenizer.backend_tokenizer.to_str(), model_cache(adapter)
-        name = "lexicon-" + digest(tokenizer, adapter.d_vocab, version("wordfreq"), version("lens-surgery"))
-        if (held := store.get(name)) is None:
+        lexicon, store = Lexicon(adapter), model_cache(adapter)
+        self.words = lexicon.words(min(_MOST_WORDS, _WORDS_PER_TOKEN * adapter.d_vocab))
+        if (held := store.get(name := f"endings-{digest(lexicon.signature, len(self.words))}")) is None:
             store.put(name, held := self._spelled())
-        self.words: list[str] = held["text"].numpy().tobytes().decode().split("\0")
         self.endings, self.token_counts, self._before = held["endings"], held["counts"], held["before"].tolist()
         self._known = {word.casefold() for word in self.words}
         self._by_ending: dict[int, list[int]] = defaultdict(list)
@@ -75,14 +73,10 @@ class WordIndex:
         return starting[:count] + ending[:count]
 
     def _spelled(self) -> dict[str, Tensor]:
-        size = self.adapter.d_vocab
-        listed, words, ends = Lexicon(self.adapter).words(min(_MOST_WORDS, _WORDS_PER_TOKEN * size)), [], []
-        counts = torch.zeros(size)
-        for first in range(0, len(listed), _AT_ONCE):
-            spelled = self.tokens(some := listed[first : first + _AT_ONCE])
-            words += [word for word, tokens in zip(some, spelled, strict=True) if tokens]
-            ends += [(-1, *tokens)[-2:] for tokens in spelled if tokens]
-            counts += torch.tensor([*chain(*spelled)], dtype=torch.long).bincount(minlength=size)
-        before, endings = torch.tensor(ends).T.contiguous()
-        text = torch.frombuffer(bytearray("\0".join(words).encode()), dtype=torch.uint8)
-        return {"text": text, "before": before.clone(), "endings": endings.clone(), "counts": counts}
+        ends, counts = [], torch.zeros(self.adapter.d_vocab)
+        for first in range(0, len(self.words), _AT_ONCE):
+            spelled = self.tokens(self.words[first : first + _AT_ONCE])
+            ends += [(-1, *(tokens or [0]))[-2:] for tokens in spelled]
+            counts += torch.tensor([*chain(*spelled)], dtype=torch.long).bincount(minlength=len(counts))
+        before, endings = (torch.tensor(column) for column in zip(*ends, strict=True))
+        return {"before": before, "endings": endings, "counts": counts}
