@@ -10,7 +10,8 @@ GPT2 = "openai-community/gpt2"
 _LLAMA = {"model_type": "llama", "num_attention_heads": 32, "num_key_value_heads": 8, "tie_word_embeddings": True}
 SHAPES: dict[str, dict[str, Any]] = {
     "1b": _LLAMA | {"hidden_size": 2048, "intermediate_size": 8192, "num_hidden_layers": 16, "vocab_size": 128256},
-    "8b": _LLAMA | {"hidden_size": 4096, "intermediate_size": 14336, "num_hidden_layers": 1, "vocab_size": 50257},
+    # Two layers, since a change at the subject in the last layer reaches no later token.
+    "8b": _LLAMA | {"hidden_size": 4096, "intermediate_size": 14336, "num_hidden_layers": 2, "vocab_size": 50257},
     "xl": {"model_type": "gpt2", "n_embd": 1600, "n_layer": 48, "n_head": 25},
     "tiny": {"model_type": "gpt2", "n_embd": 16, "n_layer": 7, "n_head": 1},
 }

@@ -106,4 +106,4 @@ def show_verdicts(result: Any) -> None:
     for word, advice in dict.fromkeys((fact.verdict, fact.advice) for fact in result.facts if fact.advice):
         say(f"If {word}: {advice}")
     rows = [(fact.verdict, fact.prompt, fact.injected, fact.before, fact.after, fact.reached) for fact in result.facts]
-    show_table(("verdict", "prompt", "injected", "before", "after", "reached"), rows)
+    show_table(("verdict", "prompt", "injected", "before", "after", "like the reference"), rows)
