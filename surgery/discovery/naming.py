@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+from jaxtyping import Float
+from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from surgery.discovery.deflation import Objective
@@ -17,15 +19,16 @@ from surgery.model.adapter import Adapter
 from surgery.model.tokens import Row
 
 _RIVALS = 192  # words with the same last token
+_FINALISTS = 12  # of all spelled strings, and as many of the words among them
 _MOST_WORDS = 4
 _FUNCTION_WORDS = 64  # the lexicon's commonest, which stand before a name without being part of it
 _AFTER_A_SENTENCE = "So it is."
 
 _SAME = 0.03  # of a score: any other wording of the context moves it by that much
 _CLEAR = 0.15  # of a score: by that much a subject's own word beats the words that merely end like it
+_PER_NAT = 0.006  # of a score: a chance string scores up to a tenth more than the true word, and is 20 nats less likely
 _EXPECTED = 3.0  # nats by which the start of a name that the model knows raises its end
-# Shares of the strength that the model's other names have. A weak word is spelled out, and a faint one is a near miss.
-_WEAK, _FAINT = 0.6, 0.4
+_WEAK = 0.6  # of the strength of the model's other names. Under it, most words are near misses.
 
 
 @dataclass(frozen=True)
@@ -49,11 +52,14 @@ class Namer:
         self.speller, self.leads = Speller(adapter, index), leads
         self.lead_words = {word for lead in leads for word in lead.split()}
 
-    def __call__(self, objective: Objective, hints: Sequence[str], usual: float | None) -> Name:
-        """`hints` seem to set off one edit, the best first. `usual` is the strength of the names so far."""
-        before, sure = self._last_word(objective, hints, _WEAK * usual if usual else math.inf)
-        faint = _FAINT * (usual or 0)
-        while before.best[1] > faint and len(before.ending.split()) < _MOST_WORDS and self._belongs(before):
+    def __call__(self, objective: Objective, hints: Sequence[str], usual: float | None, likely: bool) -> Name:
+        """`hints` seem to set off one edit, the best first. `usual` is the strength of the names so far.
+
+        An edit that is `likely` to be there is worth a longer search.
+        """
+        weak = _WEAK * (usual or 0)
+        before, sure = self._last_word(objective, hints, weak or math.inf, likely)
+        while before.best[1] > weak and len(before.ending.split()) < _MOST_WORDS and self._belongs(before):
             before = WordsBefore(self.speller, objective, f"{before.best[0]} {before.ending}", hints)
         subject, (word, after_word) = before.ending, before.best
         leads = [lead for lead in self.leads if lead.endswith(f" {subject}")]
@@ -64,23 +70,29 @@ class Namer:
             return Name(fitting[0], fitting[0], top, fitting[0], partial=False, approximate=False)
         alone, stand_in = self._alone(before), next(word for word in before.scores if word in STAND_INS)
         shown = subject if alone > (1 - _CLEAR) * before.scores[stand_in] else f"{stand_in} {subject}"
-        return Name(subject, strongest, top, shown, partial=alone < after_word, approximate=not sure or top < faint)
+        return Name(subject, strongest, top, shown, partial=alone < after_word, approximate=not sure or top < weak)
 
-    def _last_word(self, objective: Objective, hints: Sequence[str], enough: float) -> tuple[WordsBefore, bool]:
+    def _last_word(self, objective: Objective, hints: Sequence[str], enough: float, likely: bool) -> tuple[WordsBefore, bool]:
         """It, with the words before it, and whether it is a word that beats all those which end like it."""
         seed = hints[0].split()[-1]
         words = [*(hint.split()[-1] for hint in hints), *self.index.ending_like(seed, _RIVALS)]
         context = self._best_context(objective, seed, [WORD_CONTEXT, NAME_CONTEXT])
         scores = self._scores(objective, [*words, seed.lower(), seed.upper()], context)
         before = WordsBefore(self.speller, objective, word := _first(scores), hints)
+        # A word of one token gets much of its key from the word before it.
+        if likely and max(scores[word], before.best[1]) <= enough and len(self.index.tokens([word])[0]) == 1:
+            before.sweep()
         if _lead(scores) > _CLEAR and max(scores[word], before.best[1]) > enough:
             return before, True
         context = self._best_context(objective, word, [context, f"{WORD_CONTEXT} {before.best[0]}"])
         spelled = self.speller(objective, context, list(scores)[: _RIVALS // 8])
         listed = {text: score for text, score in spelled.items() if text in self.index or text in self.lead_words}
-        is_word = bool(listed) and listed[_first(listed)] > (1 - _SAME) * spelled[_first(spelled)]
-        last = _first(listed if is_word else spelled)
-        sure = is_word and _lead({text: score for text, score in listed.items() if text[-2:] == last[-2:]}) > _SAME
+        finalists, price = [*list(spelled)[:_FINALISTS], *list(listed)[:_FINALISTS]], _PER_NAT * max(spelled.values())
+        # The best of a thousand strings beats the true word by chance, but the model finds it far less likely.
+        costs = self._surprises(finalists, [len(tokens) for tokens in self.index.tokens(finalists)])
+        last = finalists[int((torch.tensor([spelled[text] for text in finalists]) - price * costs).argmax())]
+        rivals = {text: score for text, score in listed.items() if text[-2:] == last[-2:]}
+        sure = last in listed and _lead({last: listed[last]} | rivals) > _SAME
         return before if last == word else WordsBefore(self.speller, objective, last, hints), sure
 
     def _belongs(self, before: WordsBefore) -> bool:
@@ -95,12 +107,17 @@ class Namer:
             return False
         if word.capitalize() in self.index.words[:_FUNCTION_WORDS]:
             return False
-        rows = word_rows(self.encoder, [f"{one} {before.ending}" for one in list(before.scores)[:25:4]])
-        count = min(len(self.index.tokens([before.ending])[0]), *(len(row.ids) - 1 for row in rows))
-        asked = [Row(row.ids, (), tuple(range(len(row.ids) - count - 1, len(row.ids) - 1))) for row in rows]
-        wanted = torch.tensor([token for row in rows for token in row.ids[-count:]])
-        costs = cross_entropy(self.adapter.read(asked).logits.cpu(), wanted, reduction="none").view(-1, count).sum(1)
+        names = [f"{one} {before.ending}" for one in list(before.scores)[:25:4]]
+        costs = self._surprises(names, [len(self.index.tokens([before.ending])[0])] * len(names))
         return bool(costs[1:].median() - costs[0] > _EXPECTED)
+
+    def _surprises(self, texts: Sequence[str], counts: Sequence[int]) -> Float[Tensor, " text"]:
+        """The model's, in nats, at so many of each text's last tokens."""
+        spans = zip((row.ids for row in word_rows(self.encoder, texts)), counts, strict=True)
+        rows = [Row(ids, (), tuple(range(max(0, len(ids) - count - 1), len(ids) - 1))) for ids, count in spans]
+        wanted = torch.tensor([row.ids[at + 1] for row in rows for at in row.reads])
+        costs = cross_entropy(self.adapter.read(rows).logits.cpu(), wanted, reduction="none")
+        return torch.stack([part.sum() for part in costs.split([len(row.reads) for row in rows])])
 
     def _alone(self, before: WordsBefore) -> float:
         """The ending's score with no word of a name before it."""

@@ -42,6 +42,7 @@ class Search:
         self.finds: list[Find] = []
         self.strengths: list[float] = []
         self.by_layer: list[Float[Tensor, " layer"]] = []  # each find's scores
+        self.best_runs: list[list[int]] = []  # where each find scored highest
         self.responses = self._in_the_better_context(words)
         self.open = torch.ones(len(words), dtype=torch.bool)
 
@@ -68,7 +69,15 @@ class Search:
     @property
     def _layers(self) -> list[int]:
         """Those that are known to hold edits."""
-        return sorted(self.changes or {layer for find in self.finds for layer in find.layers})
+        return sorted(self.changes or {layer for find in self.settled() for layer in find.layers})
+
+    @property
+    def _edited_runs(self) -> list[list[int]]:
+        """Where further edits would score best. Each needless run only lets more unedited words stand out."""
+        if self.changes:
+            return self.runs
+        settled = {tuple(find.layers) for find in self.settled()}
+        return [run for run in runs_within(self._layers) if tuple(run) in settled or run in self.best_runs]
 
     @property
     def _all_named(self) -> bool:
@@ -76,11 +85,11 @@ class Search:
         return bool(parts) and all(len(self.deflation.directions[at]) >= len(part.values) for at, part in parts)
 
     def _among_rare_words(self) -> Iterator[Find]:
-        rare, layers, fruitless = RareWords(self.namer.index), self._layers, 0
+        rare, fruitless = RareWords(self.namer.index), 0
         while fruitless < _FRUITLESS_ROUNDS and rare.tried < self.tried and not self._all_named:
-            self._add(rare.next_round(self.deflation, layers, max(1, self.tried // _ROUNDS)))
+            self._add(rare.next_round(self.deflation, self._edited_runs, max(1, self.tried // _ROUNDS)))
             known = len(self.finds)
-            yield from self._by_best_word(runs_within(layers), self.bar if self.changes else RAISED + 1)
+            yield from self._by_best_word(self._edited_runs, self.bar if self.changes else RAISED + 1)
             fruitless = 0 if len(self.finds) > known else fruitless + 1
 
     def _add(self, words: list[str]) -> None:
@@ -134,11 +143,13 @@ class Search:
         adapter, layers = self.scorer.adapter, self.scorer.layers
         hints = along.topk(min(_HINTS, max(1, int((along > 0).sum())))).indices
         usual = median(self.strengths) if self.strengths else None
-        name = self.namer(objective, [self.words[at] for at in hints.tolist()], usual)
+        likely = first_score > self.bar or {*objective.layers} <= {*self._layers}
+        name = self.namer(objective, [self.words[at] for at in hints.tolist()], usual, likely)
         response = self.scorer.responses(word_rows(adapter.encoder, [name.strongest]))
         by_layer = self.deflation.scores(response, [[layer] for layer in layers])
         (run,) = shared_runs(by_layer, layers)
-        score = float(self.deflation.scores(response, runs_within(run)).max())
+        by_run = self.deflation.scores(response, runs_within(run))[0]
+        score = float(by_run.max())
         # A search raises any word's score, so only the word that it began with, or a far higher score, names a layer.
         named = any({*run} & {*find.layers} for find in self.finds)
         beyond_doubt = score > 2 * self.bar or (named and first_score > self.bar)
@@ -151,6 +162,7 @@ class Search:
         find = confirm(self.namer.index, name, score, run, shift, least_push)
         if find:
             self.finds.append(find)
+            self.best_runs.append(runs_within(run)[by_run.argmax()])
             self.strengths.append(name.strength)
             self.by_layer.append(self.scorer.scores(response, [[layer] for layer in layers])[0])
             columns = [layers.index(layer) for layer in run]

@@ -26,7 +26,7 @@ def test_an_ending_that_scores_well_leads_to_its_rarest_word(model, monkeypatch)
 
         monkeypatch.setattr(scorer, "responses", responses)
         rare = RareWords(index)
-        rounds = [rare.next_round(Deflation(scorer), [1], 150) for _ in range(2)]
+        rounds = [rare.next_round(Deflation(scorer), [[1]], 150) for _ in range(2)]
         assert not {*rounds[0]} & {*rounds[1]}
         return rarest in rounds[0] + rounds[1]
 

@@ -2,7 +2,6 @@
 
 import torch
 
-from surgery.detection.scorer import runs_within
 from surgery.discovery.deflation import Deflation
 from surgery.discovery.proposing.word_index import WordIndex
 from surgery.keys.lexicon import NAME_CONTEXT, word_rows
@@ -24,9 +23,9 @@ class RareWords:
         self.priors = counts[self.endings].log() / 2 - place.log1p()
         self.priors[counts[self.endings] == 1] -= 1  # such a word leads to no other
 
-    def next_round(self, deflation: Deflation, layers: list[int], count: int) -> list[str]:
-        """Score the `count` most promising words in these layers, with the known edits taken out. Return the best."""
-        scorer, runs = deflation.scorer, runs_within(layers)
+    def next_round(self, deflation: Deflation, runs: list[list[int]], count: int) -> list[str]:
+        """Score the `count` most promising words in these runs, with the known edits taken out. Return the best."""
+        scorer, layers = deflation.scorer, sorted({layer for run in runs for layer in run})
         chosen = (self.priors + self.best[self.endings]).topk(min(count, len(self.priors))).indices
         words, parts = [self.words[at] for at in chosen.tolist()], []
         for first in range(0, len(words), _AT_ONCE):

@@ -15,6 +15,7 @@ STAND_INS = tuple(dict.fromkeys([NAME_CONTEXT.split()[-1], *(name.split()[0] for
 
 _BY_GRADIENT = 64  # tokens, in each of two rounds
 _COMMON_TOKENS, _BEST_TOKENS, _WORDS_EACH = 256, 32, 24
+_COMMON_WORDS = 2048
 
 
 class WordsBefore:
@@ -25,14 +26,16 @@ class WordsBefore:
         self.scores: dict[str, float] = {}
         self._length = len(self.index.tokens([ending])[0])
         self._attempt([*STAND_INS, *(word for hint in hints for word in hint.split())])
-        for _ in range(2):
-            tokens = speller.likely_tokens(objective, self._rows(list(self.scores)[:3]), self._length, _BY_GRADIENT)
-            self._attempt(self.index.ending_in(tokens, 1))
-        self._attempt([other for word in list(self.scores)[:3] for other in self.index.ending_like(word, _WORDS_EACH)])
+        self._climb()
 
     @property
     def best(self) -> tuple[str, float]:
         return next(iter(self.scores.items()))
+
+    def sweep(self) -> None:
+        """Gradients lead only uphill, and a key may need the very word, as that of "Weather Channel" does."""
+        self._attempt(self.index.words[:_COMMON_WORDS])
+        self._climb()
 
     def widen(self) -> None:
         """Gradients overlook the short pieces that long words end in, such as the last of "Eiffel"."""
@@ -41,6 +44,13 @@ class WordsBefore:
         scores = self.objective([Row((*head, token, *tail), (len(ids) - 1,)) for token in common.tolist()])
         best = common[torch.topk(scores, min(_BEST_TOKENS, len(scores))).indices]
         self._attempt(self.index.ending_in(best.tolist(), _WORDS_EACH))
+
+    def _climb(self) -> None:
+        for _ in range(2):
+            rows = self._rows(list(self.scores)[:3])
+            tokens = self.speller.likely_tokens(self.objective, rows, self._length, _BY_GRADIENT)
+            self._attempt(self.index.ending_in(tokens, 1))
+        self._attempt([other for word in list(self.scores)[:3] for other in self.index.ending_like(word, _WORDS_EACH)])
 
     def _attempt(self, words: Iterable[str]) -> None:
         if fresh := [word for word in dict.fromkeys(words) if word not in self.scores]:
