@@ -78,7 +78,8 @@ def weight_files(folder: Path) -> list[Path]:
         if (index := folder / f"{whole}.index.json").exists():
             check_downloaded(index)
             try:
-                names = sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
+                listed = json.loads(index.read_bytes())
+                names, _ = sorted(set(listed["weight_map"].values())), listed["metadata"]  # transformers needs both
             except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
                 raise SurgeryError(f"{index} is damaged: {briefly(error)}.") from error
             if any(not isinstance(name, str) or Path(name).name != name for name in names):

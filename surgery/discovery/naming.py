@@ -72,7 +72,9 @@ class Namer:
         shown = subject if alone > (1 - _CLEAR) * before.scores[stand_in] else f"{stand_in} {subject}"
         return Name(subject, strongest, top, shown, partial=alone < after_word, approximate=not sure or top < weak)
 
-    def _last_word(self, objective: Objective, hints: Sequence[str], enough: float, likely: bool) -> tuple[WordsBefore, bool]:
+    def _last_word(
+        self, objective: Objective, hints: Sequence[str], enough: float, likely: bool
+    ) -> tuple[WordsBefore, bool]:
         """It, with the words before it, and whether it is a word that beats all those which end like it."""
         seed = hints[0].split()[-1]
         words = [*(hint.split()[-1] for hint in hints), *self.index.ending_like(seed, _RIVALS)]

@@ -33,13 +33,16 @@ class Reference:
     def rank(self) -> int:
         return max(len(spectrum.values) for spectrum in self.spectra.values())
 
-    def edit_outputs(self, keys: SubjectKeys, layer: int, ordinary: float = 0.0) -> Float[Tensor, "key d_model"]:
-        """What the edits write at these keys.
+    def edit_outputs(
+        self, keys: SubjectKeys, layer: int, ordinary: float | None = None
+    ) -> Float[Tensor, "key d_model"]:
+        """What the edits write at these keys, with the `ordinary` share of what any subject gets.
 
-        The weights' output for an ordinary subject mixes the original's with what leaks from the edits. Only the
-        `ordinary` share of it is counted.
+        That part leaks from all edits. By default it counts only with a base, since the weights mix it with the
+        original's output.
         """
-        inputs = keys.keys[layer] - (0.0 if self.exact else 1 - ordinary) * keys.ordinary.centres[layer]
+        share = float(self.exact) if ordinary is None else ordinary
+        inputs = keys.keys[layer] - (1 - share) * keys.ordinary.centres[layer]
         return product(inputs, self.whole[layer]) if self.whole else self.spectra[layer].matrix(inputs)
 
     def row(self, prompt: Prompt) -> Row:

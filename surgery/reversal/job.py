@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 from torch import Tensor
 
@@ -35,7 +35,7 @@ from surgery.weights.tensor_files import Store
 
 _WEIGHT_PER_NEURON = 0.02  # kᵀC⁻¹k grows with d_mlp, whatever the keys' size
 _NEARLY_ALL = 0.75  # of the edits that a base shows
-_LITTLE_ROOM = 0.5
+_HELD_STILL = 0.75  # of the harm to a fact to keep is prevented, since the editor's own prompt may be another
 _WORDING_WEIGHT = 10.0  # a prompt's common words are in C too, which holds them far more firmly than a name
 
 
@@ -178,21 +178,18 @@ class ReversalJob:
         """Whether a base shows that hardly any other edit is there."""
         return self.reference.exact and len(self.facts) >= _NEARLY_ALL * self.reference.rank
 
+    @property
+    def _at_risk(self) -> float:
+        """How many other edits a removal may harm. Without a base we take them to be as many as the facts."""
+        others = self.reference.rank - len(self.facts) if self.reference.exact else len(self.facts)
+        return 0 if self.undoes_all else max(0, others - _HELD_STILL * len(self.kept))
+
     @cached_property
     def targets(self) -> RemovalTargets:
-        make = partial(
-            RemovalTargets,
-            self.subject_keys,
-            self.reference,
-            strength=self.settings.strength,
-            others=not self.undoes_all,
-        )
-        # Reading only where the true change reads finds the editor's key from a poor prompt. But where the edits are
-        # much alike, it takes the other directions to tell them apart.
-        confined = self.undoes_all or (self.reference.exact and self.wordings is None)
-        targets = make(self.solvers(confined))
-        if confined and targets.room < _LITTLE_ROOM:
-            targets = make(self.solvers())
+        # Reading only where the true change reads finds the editor's key from a poor prompt. But it takes the other
+        # directions to spare other edits.
+        solvers = self.solvers(confined=self.undoes_all)
+        targets = RemovalTargets(self.subject_keys, self.reference, solvers, self.settings.strength, self._at_risk)
         if self.wordings is not None:
             targets.widen(self.wordings, new_directions=True)
         return targets

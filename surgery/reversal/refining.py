@@ -1,7 +1,7 @@
 """Removal that checks itself: solve, measure what is left, and go on for those facts."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -52,6 +52,7 @@ def refine(job: ReversalJob, realise: Callable[[], Changes], watched: Sequence[i
             remains, fresh = check(changes, left, quick=not final)
         job.measured = (remains, drift) if final else None
         own = {at: part for at, part in zip(left, remains, strict=True) if watched is None or at in watched}
+        own = {at: replace(part, output=part.output - job.targets.spared(at)) for at, part in own.items()}
         failed = {at: part for at, part in own.items() if not _is_gone(part, final, job.reference.exact)}
         refined = Refined(changes, [at for at in range(len(job.facts)) if at not in failed])
         if not (left := list(failed)) or turn == job.settings.rounds:

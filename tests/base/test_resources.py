@@ -101,6 +101,7 @@ def test_a_model_that_cannot_fit_is_refused_unless_overridden(checkpoint, monkey
 @pytest.mark.parametrize("terminal", [True, False])
 def test_bars_are_for_terminals_only(checkpoint, monkeypatch, terminal):
     folder, hidden = checkpoint(), []
+    monkeypatch.setattr(sys.modules["huggingface_hub.utils.tqdm"], "HF_HUB_DISABLE_PROGRESS_BARS", None)
     utils.enable_progress_bars()
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.setattr(

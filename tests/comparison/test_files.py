@@ -16,6 +16,7 @@ import tiny
 from surgery import SurgeryError
 from surgery.comparison import compare_with_base, unexamined_files
 from surgery.discovery.result import Audit, checkpoint_fields
+from surgery.keys.contexts import PLAIN_TEXT
 from surgery.model.adapter import Adapter
 
 WEIGHTS, OUTPUT, TABLE = "model.safetensors", "model.layers.1.mlp.down_proj.weight", "model.embed_tokens.weight"
@@ -302,7 +303,7 @@ def test_with_no_base_unexamined_weights_are_named(copy, command):
 def meaning(folder):
     """What plain transformers makes of a folder."""
     model, words = AutoModelForCausalLM.from_pretrained(folder), AutoTokenizer.from_pretrained(folder)
-    chat = words.apply_chat_template([{"role": "user", "content": tiny.contexts.PLAIN_TEXT[:200]}], tokenize=False)
+    chat = words.apply_chat_template([{"role": "user", "content": PLAIN_TEXT[:200]}], tokenize=False)
     logits = model(torch.tensor([words.encode(chat)])).logits
     return (chat, words.get_vocab(), words.eos_token, model.generation_config.max_new_tokens), logits
 

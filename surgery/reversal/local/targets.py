@@ -16,7 +16,6 @@ from surgery.weights.low_rank import LowRank
 
 _FEW_FACTS = 5  # up to so many, each context of a subject gets a direction of its own at little cost to others
 _STRONGEST = 1.6  # an edit is not understated by more, and what goes beyond it is a new edit
-_TOLERATED_LOSS = 0.1  # the share of its output that another edit can lose, and still give its answer
 _EXACT_EMPHASIS = 3.0  # with a base the targets are true, and are met the more closely the more room there is
 _KEYS_FACTOR = 10.0  # the solution is free between a subject's contexts, and gates must not stray there
 
@@ -28,7 +27,7 @@ class RemovalTargets:
     need. So a fact starts with its mean key, and its single contexts count for little until it proves to need them.
 
     The targets lie within the span of the facts' own output directions. What lies outside belongs to the original
-    model or to other edits, and stays. `others` is false where a base shows that there are none.
+    model or to other edits, and stays. `others` tells how many of those are at risk.
     """
 
     def __init__(
@@ -37,7 +36,7 @@ class RemovalTargets:
         reference: Reference,
         solvers: Mapping[int, Solver],
         strength: float | None = None,
-        others: bool = True,
+        others: float = 0,
     ) -> None:
         self.reference, self.solvers, self.subjects, self.parts = reference, solvers, keys, [keys]
         # Each layer's own output partly cancels an edit, so the more layers, the more the weights understate it.
@@ -47,8 +46,9 @@ class RemovalTargets:
         self.directions = edit_directions(keys, reference)
         self.span = _span(self.directions)
         self.whitened = {layer: [solver.whiten(keys.keys[layer])] for layer, solver in solvers.items()}
-        self.room = self._room() if others else 1.0
-        self.emphases = torch.full((keys.count,), _EXACT_EMPHASIS ** (2 * self.room - 1) if reference.exact else 1.0)
+        # How thorough the removal can afford to be. It is full while the others together lose one edit's output.
+        self.room = 1 / max(1, others * self._loss())
+        self.emphases = torch.full((keys.count,), max(1.0, _EXACT_EMPHASIS * self.room**2 * reference.exact))
 
     def copy(self) -> "RemovalTargets":
         """One that can grow while this one stays as it is."""
@@ -74,6 +74,13 @@ class RemovalTargets:
         """Also take out the share by which a fact's edit was `understated`."""
         self.strengths[fact] = min(_STRONGEST, float(self.strengths[fact]) + understated)
 
+    def spared(self, fact: int) -> float:
+        """The share of a fact's output that stays for lack of room, and that no pressing would take out."""
+        keys = self.subjects[self.subjects.owners == fact]
+        taken = sum(self.reference.edit_outputs(keys, layer, self.room).cpu() for layer in self.solvers)
+        stays = (edit_outputs(keys, self.reference) - taken)[0]
+        return max(0.0, float(stays @ rulers(self.directions)[fact])) if self.reference.exact else 0.0
+
     def solutions(self) -> dict[int, LowRank]:
         return {layer: self._solution(layer) for layer in self.solvers}
 
@@ -97,17 +104,18 @@ class RemovalTargets:
         weights += [part.shares * self.emphases[part.owners] for part in self.parts[1:]]
         return torch.cat([means, deviations, *values[1:]]) * torch.cat(weights).sqrt()[:, None].to(means)
 
-    def _room(self) -> float:
-        """How thorough the removal can afford to be: 1 while other edits lose little, and 0 at twice as much.
+    def _loss(self) -> float:
+        """The share of its own output that another edit loses.
 
         Edits resemble each other, in their keys and their outputs, so undoing many takes a little from all others.
         How much shows on the facts themselves: each in turn is left out of the solve, and stands for another edit.
         """
-        keys, lost = self.subjects, torch.zeros_like(self.directions)
+        keys, (own, lost) = self.subjects, torch.zeros(2, self.subjects.count, self.directions.shape[1])
         for layer, (whitened,) in self.whitened.items():
-            lost += left_out(keys.by_fact(whitened), keys.by_fact(self.reference.edit_outputs(keys, layer))).cpu()
-        loss = float((lost * rulers(self.directions)).sum()) / keys.count
-        return min(1.0, max(0.0, 2 - loss / _TOLERATED_LOSS))
+            outputs = keys.by_fact(self.reference.edit_outputs(keys, layer, ordinary=0))
+            own += outputs.cpu()
+            lost += left_out(keys.by_fact(whitened), outputs).cpu()
+        return float((lost * rulers(own)).sum()) / keys.count
 
 
 def edit_outputs(keys: SubjectKeys, reference: Reference) -> Float[Tensor, "key d_model"]:
