@@ -9,6 +9,7 @@ import surgery
 from surgery.detection.examination import Examination
 from surgery.reversal.checks.removal import RemovalCheck
 from surgery.reversal.job import ReversalJob
+from surgery.reversal.local.targets import RemovalTargets
 from surgery.reversal.verdicts import Remains
 from surgery.scoring.drift import Drift
 from tiny import FACTS, REVERSE, close
@@ -37,3 +38,12 @@ def test_a_subject_that_may_hold_a_weak_edit_is_undone_but_not_accused(model, mo
     both, alone = run(FACTS[:2]), run(FACTS[:1])
     assert torch.equal(both.patch.delta(1), alone.patch.delta(1)) != undone
     assert both.facts[1].verdict == "not edited" and ("cannot tell" in (both.facts[1].reason or "")) == undone
+
+
+def test_the_room_shrinks_with_the_harm_to_other_edits_and_grows_with_those_that_are_kept(model, monkeypatch):
+    rooms, solutions = [], RemovalTargets.solutions
+    monkeypatch.setattr(RemovalTargets, "solutions", lambda self: rooms.append(self.room) or solutions(self))
+    for loss, keep in ((0.1, None), (2.0, None), (2.0, FACTS[2:3])):
+        monkeypatch.setattr(RemovalTargets, "_loss", lambda _, loss=loss: loss)
+        surgery.reverse(model, FACTS[:2], 1, method="project", keep=keep, report=False, **REVERSE | {"rounds": 0})
+    assert rooms == pytest.approx([1, 0.25, 0.4])

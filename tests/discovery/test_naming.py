@@ -1,0 +1,44 @@
+"""Completing a name, under scores that the test lays down."""
+
+import pytest
+import torch
+
+from surgery.discovery.naming import Namer
+from surgery.discovery.proposing.word_index import WordIndex
+from surgery.model.adapter import Adapter
+
+
+class Scores:
+    """A text gets the highest score of the endings that it has, and 1 without any."""
+
+    def __init__(self, adapter, by_ending):
+        self.adapter, self.by_ending = adapter, by_ending
+
+    def __call__(self, rows):
+        texts = [self.adapter.encoder.decode(row.ids) for row in rows]
+        fitting = [[score for end, score in self.by_ending.items() if text.endswith(f" {end}")] for text in texts]
+        return torch.tensor([max(scores, default=1.0) for scores in fitting])
+
+    def gradient(self, rows, place):
+        return torch.zeros(self.adapter.d_model)
+
+
+@pytest.fixture
+def namer(model):
+    return Namer(adapter := Adapter(model), WordIndex(adapter), [])
+
+
+@pytest.mark.parametrize(("spelled", "wanted"), [(104.0, ("France", False)), (300.0, ("Fraqzxjnce", True))])
+def test_a_spelled_string_must_beat_a_word_by_more_than_chance(namer, spelled, wanted):
+    scores = Scores(namer.adapter, {"France": 100.0, "Fraqzxjnce": spelled})
+    name = namer(scores, ["France", "Fraqzxjnce"], None, True)
+    assert (name.subject, name.approximate) == wanted
+
+
+@pytest.mark.parametrize("likely", [True, False])
+def test_a_weak_ending_gets_a_sweep_for_the_word_before_or_is_marked(namer, likely):
+    index = namer.index
+    ending = next(word for word in index.words[100:] if len(index.tokens([word])[0]) == 1 and word.isalpha())
+    before = index.words[1500]
+    name = namer(Scores(namer.adapter, {ending: 30.0, f"{before} {ending}": 100.0}), [ending], 100.0, likely)
+    assert (name.strongest.endswith(f"{before} {ending}"), name.approximate) == (likely, not likely)
