@@ -2,8 +2,6 @@
 
 import argparse
 import os
-import platform
-import re
 import tempfile
 import time
 from pathlib import Path
@@ -12,7 +10,7 @@ import torch
 
 from benchmarks import auditing, editing, half_precision, large, matrix, reversing
 from benchmarks.common import Bench
-from surgery.model.onednn import has_fast_bfloat16
+from benchmarks.machine import processor
 
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 _USUAL = {
@@ -42,7 +40,8 @@ def main() -> None:
         parser.error(f"there is no part called {', '.join(unknown)}")
     if given.tiny and given.write:
         parser.error("the figures of --tiny mean nothing, so they are not written")
-    head = [f"Measured on {_processor()}.", "", "| work | against | ours | ratio |", "|---|---|---|---|"]
+    machine = f"{processor()}, with {torch.get_num_threads()} threads on {os.cpu_count()} cores"
+    head = [f"Measured on {machine}.", "", "| work | against | ours | ratio |", "|---|---|---|---|"]
     print(*head, sep="\n")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(given.facts, given.keep or Path(folder), Path(folder), given.tiny)
@@ -54,16 +53,6 @@ def main() -> None:
             print(f"({name} took {time.perf_counter() - began:.0f} s)", flush=True)
             if given.write:
                 _write(head, lines)
-
-
-def _processor() -> str:
-    about = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.+)", about.read_text()) if about.exists() else None
-    vectors, native = torch.backends.cpu.get_cpu_capability(), "with" if has_fast_bfloat16() else "without"
-    return (
-        f"{named[1] if named else platform.processor()} ({platform.machine()}, {vectors}, {native} bfloat16 products), "
-        f"with {torch.get_num_threads()} threads on {os.cpu_count()} cores and torch {torch.__version__}"
-    )
 
 
 def _write(head: list[str], lines: list[str]) -> None:

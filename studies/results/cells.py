@@ -7,39 +7,60 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from benchmarks.machine import processor
 from studies.results import measures
 from studies.results.derived_models import DERIVATIONS
-from studies.results.edited_models import DISTILGPT2, GEMMA, GPT2, MODELS, ROOT, SMOLLM2, WORK, Edited
-from surgery.base import digest
+from studies.results.edited_models import DISTILGPT2, GEMMA, GPT2, MODELS, ROOT, SMOLLM2, Edited
+from surgery.base.files import digest, write_text
+
+MEASURED = Path(__file__).with_name("measured")
 
 
 @cache
 def code_digest(audits: bool) -> str:
     """Names the code that measures, so that no cell is reported once that has changed."""
     unused = {"cli", "report"} | (set() if audits else {"discovery"})
-    files = [*(ROOT / "surgery").rglob("*.py"), *(ROOT / "analysis").rglob("*.py"), Path(measures.__file__)]
-    used = [file for file in sorted(files) if not unused & {*file.relative_to(ROOT).parts}]
-    return digest([file.read_text(encoding="utf-8") for file in used])
+    own = (Path(__file__).with_name(f"{name}.py") for name in ("measures", "edited_models", "derived_models"))
+    files = [file.relative_to(ROOT) for file in (*ROOT.glob("surgery/**/*.py"), *ROOT.glob("analysis/**/*.py"), *own)]
+    return digest([(ROOT / file).read_text(encoding="utf-8") for file in sorted(files) if not unused & {*file.parts}])
 
 
 @dataclass(frozen=True)
 class Cell:
+    """One measurement. Its file also says which code and which processor made it."""
+
     measure: Callable[..., dict[str, Any]]
     given: dict[str, Any]
     label: str = ""
 
     @property
     def file(self) -> Path:
-        return (
-            WORK
-            / "cells"
-            / code_digest("audit" in self.measure.__name__)
-            / f"{self.measure.__name__}-{digest(self.given)}.json"
-        )
+        return MEASURED / f"{self.measure.__name__}-{digest(self.given)}.json"
+
+    @property
+    def is_current(self) -> bool:
+        return self.file.exists() and self._stored()["code"] == self._code
 
     @property
     def result(self) -> dict[str, Any]:
+        if not self.is_current:
+            raise NotMeasuredError
+        return self._stored()
+
+    def run(self) -> None:
+        made = {"version": 1, "code": self._code, "processor": processor(), "given": repr(self.given)}
+        write_text(self.file, json.dumps(made | self.measure(**self.given)) + "\n")
+
+    @property
+    def _code(self) -> str:
+        return code_digest("audit" in self.measure.__name__)
+
+    def _stored(self) -> dict[str, Any]:
         return json.loads(self.file.read_text(encoding="utf-8"))
+
+
+class NotMeasuredError(Exception):
+    """The present code has not measured a cell."""
 
 
 def _reversals(edited: Edited, *labels: str) -> list[Cell]:

@@ -1,5 +1,6 @@
 """One function for each kind of cell. Each returns plain numbers."""
 
+from collections import Counter
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -57,14 +58,10 @@ def reversal(edited: Edited, oracle: bool = False, keep: bool = False, **options
         with replace(edited, start=edited.stop - len(kept)).applied():
             (now, said), (after, _) = _ask(model, chosen), _ask(model, kept)
     survives = (said & ~true_already).tolist()
-    verdicts = (
-        [
-            (fact.verdict, left, fact.reason)
-            for fact, left, did in zip(result.facts, survives, took, strict=False)
-            if did
-        ]
-        if result
-        else []
+    verdicts = Counter(
+        (fact.verdict, (fact.reason or "").startswith("Probably gone"), left)
+        for fact, left, did in zip(result.facts if result else (), survives, took, strict=False)
+        if did
     )
     return {
         "count": len(chosen),
@@ -75,7 +72,10 @@ def reversal(edited: Edited, oracle: bool = False, keep: bool = False, **options
         "kept": int((after.argmax(1) == before.argmax(1)).sum()),
         "kept_kl": float(kl_divergence(before, after).mean()),
         "layers_right": result is None or result.layers == edited.patch.layers,
-        "verdicts": verdicts,
+        "verdicts": [
+            {"verdict": word, "probably_gone": gone, "survives": left, "count": count}
+            for (word, gone, left), count in verdicts.items()
+        ],
     }
 
 
@@ -122,7 +122,7 @@ def audit(edited: Edited, with_base: bool) -> dict[str, Any]:
             repair = surgery.reverse(model, found.edited, base=base, likely_layers=found.layers, **_QUIET).patch
             with repair.applied(model):
                 counts["left"] = int(_ask(model, edited.facts)[1].sum())
-    return counts | {"lines": [str(find) for find in found.facts], "layers": found.layers}
+    return counts | {"layers": found.layers}
 
 
 def clean_audit(model: str, rounded: bool) -> dict[str, Any]:

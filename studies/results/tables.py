@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from studies.results.cells import TABLES, Cell
+from studies.results.cells import TABLES, Cell, NotMeasuredError
 from studies.results.edited_models import MODELS, ROOT, TITLES, Edited
 from surgery.base import spell_layers
 
@@ -28,9 +28,9 @@ def _of(part: int, whole: int) -> str:
 
 
 def _done(cells: Iterable[Cell]) -> list[Cell]:
-    """The cells that today's code has measured. With none, the table stays as it is."""
-    if not (done := [cell for cell in cells if cell.file.exists()]):
-        raise FileNotFoundError
+    """The cells that the present code has measured."""
+    if not (done := [cell for cell in cells if cell.is_current]):
+        raise NotMeasuredError
     return done
 
 
@@ -46,6 +46,13 @@ def _scores(cells: list[Cell]) -> Rows:
             _of(got["kept"], got["count"]),
             f"{got['kept_kl']:.2f}",
         )
+
+
+def coverage() -> Rows:
+    yield "group", "cells measured", "processor"
+    for name, cells in TABLES.items():
+        processors = [cell.result["processor"] for cell in cells if cell.is_current]
+        yield f"`{name}`", _of(len(processors), len(cells)), "; ".join(dict.fromkeys(processors))
 
 
 def headline() -> Rows:
@@ -76,13 +83,11 @@ def paper() -> Rows:
 def verdicts() -> Rows:
     yield "reversals", "verdict", "edits", "of which survive"
     for label, names in (("as they come", ("reversal", "twenty")), ("too weak on purpose", ("weak",))):
-        lines = [
-            line for name in names for cell in TABLES[name] if cell.file.exists() for line in cell.result["verdicts"]
-        ]
-        count = Counter(
-            (f"`{word}`" + ", probably gone" * (reason or "").startswith("Probably gone"), left)
-            for word, left, reason in lines
-        )
+        count = Counter[tuple[str, bool]]()
+        for cell in _done(cell for name in names for cell in TABLES[name]):
+            for line in cell.result["verdicts"]:
+                word = f"`{line['verdict']}`" + ", probably gone" * line["probably_gone"]
+                count[word, line["survives"]] += line["count"]
         for at, word in enumerate(dict.fromkeys(word for (word, _), _ in count.most_common())):
             yield label * (not at), word, count[word, True] + count[word, False], count[word, True]
 
@@ -128,8 +133,9 @@ def detection() -> Rows:
 def _audits(label: str | None, base: bool, model: str) -> list[Cell]:
     return [
         cell
-        for cell in _done(TABLES["audit"])
+        for cell in TABLES["audit"]
         if label in (None, cell.label) and cell.given["with_base"] == base and cell.given["edited"].model == model
+        if cell.is_current
     ]
 
 
@@ -186,14 +192,15 @@ def gates() -> Rows:
 
 
 def _markdown(match: re.Match[str]) -> str:
-    makers = (headline, reversal, paper, verdicts, detection, audit, clean, derived, components, gates)
+    makers = (coverage, headline, reversal, paper, verdicts, detection, audit, clean, derived, components, gates)
     try:
         head, *body = (list(map(str, row)) for row in {maker.__name__: maker for maker in makers}[match[1]]())
-    except FileNotFoundError:
-        print(f"The table {match[1]} still lacks cells, and stays as it is.")
-        return match[0]
-    lines = [f"| {' | '.join(row)} |" for row in (head, *body)]
-    return "\n".join([f"<!-- table: {match[1]} -->", lines[0], "|---" * len(head) + "|", *lines[1:], "<!-- end -->"])
+    except NotMeasuredError:
+        lines = ["This table has not been measured on the present code."]
+    else:
+        lines = [f"| {' | '.join(row)} |" for row in (head, *body)]
+        lines.insert(1, "|---" * len(head) + "|")
+    return "\n".join([f"<!-- table: {match[1]} -->", *lines, "<!-- end -->"])
 
 
 if __name__ == "__main__":
