@@ -7,7 +7,7 @@ from pathlib import Path
 from safetensors import SafetensorError, safe_open
 
 from surgery.base.errors import SurgeryError, briefly
-from surgery.base.placeholders import check_downloaded
+from surgery.base.reading.placeholders import check_downloaded
 
 PICKLE_ADVICE = "If you accept that, add --allow-pickle (allow_pickle=True): only plain tensors are then read."
 

@@ -12,10 +12,10 @@ from transformer_lens.model_bridge.sources import build_bridge_from_module
 from surgery.base.choices import DTYPES
 from surgery.base.errors import SurgeryError, check_choice
 from surgery.base.files import PathLike
+from surgery.checkpoints.converting.to_hooked import check_hooked_exists, to_hooked
 from surgery.checkpoints.guards import reading
 from surgery.checkpoints.locating import located
 from surgery.checkpoints.source import Source
-from surgery.checkpoints.to_hooked import check_hooked_exists, to_hooked
 from surgery.model.adapter import Adapter, Model
 from surgery.model.passes.plain import PlainPasses
 from surgery.model.passes.probe import same_logits

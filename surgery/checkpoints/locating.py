@@ -10,7 +10,7 @@ from surgery.base.choices import NAMED_MODELS
 from surgery.base.errors import SurgeryError
 from surgery.base.hub import download
 from surgery.base.resources.cache import mark_used
-from surgery.checkpoints.gguf_file import convert_gguf
+from surgery.checkpoints.converting.gguf_file import convert_gguf
 from surgery.checkpoints.named_models import named_folder
 
 

@@ -14,7 +14,7 @@ from surgery.base.choices import NAMED_MODELS
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import cache_folder, staged
 from surgery.base.resources.cache import trim_cache
-from surgery.checkpoints.gguf_file import convert_gguf
+from surgery.checkpoints.converting.gguf_file import convert_gguf
 
 
 def named_folder(name: str) -> Path:

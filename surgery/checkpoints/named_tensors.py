@@ -11,7 +11,7 @@ from torch import Tensor
 
 from surgery.base.checkpoints import is_pickled
 from surgery.base.errors import SurgeryError
-from surgery.checkpoints.from_hooked import export, output_name
+from surgery.checkpoints.converting.from_hooked import export, output_name
 from surgery.checkpoints.pickles import read_pickled
 from surgery.model.adapter import Adapter
 from surgery.model.architectures import module_paths

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
-from surgery.base.placeholders import check_downloaded
+from surgery.base.reading.placeholders import check_downloaded
 
 
 def read_pickled(file: Path) -> dict[str, Tensor]:

@@ -14,9 +14,9 @@ from torch import Tensor
 from surgery.base.checkpoints import is_pickled, weight_files
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike, check_output, remember_saved, staged, write_json
+from surgery.checkpoints.converting.from_hooked import export
+from surgery.checkpoints.converting.from_processed import unprocessed
 from surgery.checkpoints.finite import check_finite
-from surgery.checkpoints.from_hooked import export
-from surgery.checkpoints.from_processed import unprocessed
 from surgery.checkpoints.guards import quiet
 from surgery.checkpoints.stored_weights import own_names, read_shard, stored_shapes, unwrapped_name
 from surgery.model.adapter import Adapter, Model

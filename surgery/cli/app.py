@@ -15,5 +15,5 @@ def main() -> None:
 
         app = make_app("Find the knowledge edits in a language model, undo the chosen ones, and keep the rest.")
         for name in _COMMANDS:
-            app.command()(with_option_groups(getattr(import_module(f"surgery.cli.{name}"), name)))
+            app.command()(with_option_groups(getattr(import_module(f"surgery.cli.commands.{name}"), name)))
         run(app)

@@ -7,9 +7,9 @@ from typing import Any
 
 from surgery.base.files import PathLike, check_output, staged, write_json
 from surgery.base.ownership import stamps
+from surgery.base.reading.text import check_corpus
 from surgery.base.resources.cache import work_files, work_folder
 from surgery.base.run_folder import MODEL_FOLDER, PATCH_FILE, RUN_FILE, RUN_VERSION, versions
-from surgery.base.text import check_corpus
 from surgery.cli.options import OutputOptions
 from surgery.cli.terminal import tell
 

@@ -10,9 +10,9 @@ from surgery.base.errors import SurgeryError
 from surgery.comparison.changes import FileChange, TensorChange
 from surgery.comparison.checkpoint import Checkpoint, Source
 from surgery.comparison.files import compare_files, left_out
-from surgery.comparison.kinds import Kinds
-from surgery.comparison.pairing import pair_tensors
-from surgery.comparison.swapping import swapped
+from surgery.comparison.tensors.kinds import Kinds
+from surgery.comparison.tensors.pairing import pair_tensors
+from surgery.comparison.tensors.swapping import swapped
 from surgery.model.adapter import Adapter
 from surgery.weights.spectrum import Spectrum
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from surgery.base.errors import SurgeryError
-from surgery.base.tables import column_name, is_blank
-from surgery.facts.cells import unpacked
+from surgery.base.reading.tables import column_name, is_blank
 from surgery.facts.fact import Fact, clean, fill
+from surgery.facts.formats.cells import unpacked
 from surgery.facts.marks import is_marked_to_undo
 from surgery.facts.subject import find_subject
 

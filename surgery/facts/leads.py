@@ -9,14 +9,14 @@ from typing import Any
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
-from surgery.base.packed import decompressed
-from surgery.base.tables import Grid, is_blank, sheet_grids, text_grid
-from surgery.base.text import decode, read_bytes, unfenced
-from surgery.facts.arrow_files import arrow_rows, is_arrow
-from surgery.facts.cells import unpacked
-from surgery.facts.json_records import check_nesting
+from surgery.base.reading.packed import decompressed
+from surgery.base.reading.tables import Grid, is_blank, sheet_grids, text_grid
+from surgery.base.reading.text import decode, read_bytes, unfenced
+from surgery.facts.formats.arrow_files import arrow_rows, is_arrow
+from surgery.facts.formats.cells import unpacked
+from surgery.facts.formats.json_records import check_nesting
+from surgery.facts.formats.name_lists import heads_names, names_on, with_subject_column, without_header
 from surgery.facts.layouts import has_subject
-from surgery.facts.name_lists import heads_names, names_on, with_subject_column, without_header
 from surgery.facts.subject import is_unspaced
 
 MOST_LEADS = 50_000

@@ -5,9 +5,9 @@ from collections import Counter, defaultdict
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
 from surgery.facts.fact import Fact
-from surgery.facts.json_records import Record
+from surgery.facts.formats.json_records import Record
+from surgery.facts.formats.records import read_records, unknown_layout
 from surgery.facts.layouts import Leftovers, facts_in, is_header
-from surgery.facts.records import read_records, unknown_layout
 
 MAX_FACTS = 500_000
 _CAUSES, _PLACES = 20, 5  # that a message lists

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
-from surgery.base.placeholders import check_downloaded
+from surgery.base.reading.placeholders import check_downloaded
 
 _LAYER = re.compile(r"(?<=[a-z]\.)\d+(?=\.[a-z])")
 

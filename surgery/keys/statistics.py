@@ -11,7 +11,7 @@ from torch import Tensor
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike, digest
 from surgery.base.progress import track
-from surgery.base.text import check_corpus, is_covariance, read_corpus
+from surgery.base.reading.text import check_corpus, is_covariance, read_corpus
 from surgery.keys.corpus import built_in_windows, model_cache, own_windows, text_windows
 from surgery.keys.covariance_files import covariance_file, read_covariance
 from surgery.model.adapter import Adapter

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike, check_version, staged
-from surgery.base.placeholders import check_downloaded
+from surgery.base.reading.placeholders import check_downloaded
 from surgery.base.resources.cache import mark_used, trim_cache
 
 _STORE_VERSION = 1

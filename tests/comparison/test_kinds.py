@@ -10,7 +10,8 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 import surgery
 import tiny
-from surgery.comparison import compare_with_base, structure, swapping, tensor_rows
+from surgery.comparison import compare_with_base, tensor_rows
+from surgery.comparison.tensors import structure, swapping
 from surgery.discovery.result import Audit, checkpoint_fields
 from surgery.model.adapter import Adapter
 from surgery.model.unwrapping import unwrap

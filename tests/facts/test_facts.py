@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 from surgery import Fact, SurgeryError, SurgeryWarning, read_facts
-from surgery.base import text as text_files
+from surgery.base.reading import text as text_files
 from surgery.facts import reading
 from surgery.facts.subject import find_subject
 

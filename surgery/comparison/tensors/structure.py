@@ -6,9 +6,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from surgery.comparison.components import RESOLUTION, noise_levels, standing_rank, top_components
-from surgery.comparison.directions import without_removal
-from surgery.comparison.quantisation import is_quantised
+from surgery.comparison.tensors.components import RESOLUTION, noise_levels, standing_rank, top_components
+from surgery.comparison.tensors.directions import without_removal
+from surgery.comparison.tensors.quantisation import is_quantised
 from surgery.weights.differences import coarse_step
 from surgery.weights.spectrum import Spectrum
 

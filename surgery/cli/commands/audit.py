@@ -10,8 +10,8 @@ from typer import Option
 from surgery.base.checkpoints import check_model_name
 from surgery.base.errors import SurgeryError
 from surgery.base.files import cache_folder, check_output, digest, staged, write_json
+from surgery.base.reading.text import read_corpus
 from surgery.base.run_folder import AUDIT_FILE, RUN_FILE, RUN_VERSION, versions
-from surgery.base.text import read_corpus
 from surgery.cli import options as o
 from surgery.cli.output import resumable
 from surgery.cli.terminal import say, show_json, show_table, tell

@@ -7,7 +7,7 @@ from typing import Any
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
-from surgery.base.tables import column_name
+from surgery.base.reading.tables import column_name
 from surgery.facts.layouts import SUBJECT, Leftovers, has_subject, is_header
 from surgery.facts.marks import audit_layers
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
-from surgery.base.text import MAX_FILE_BYTES
+from surgery.base.reading.text import MAX_FILE_BYTES
 
 _OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 

@@ -7,9 +7,9 @@ from typer import Option
 
 from surgery.base.files import check_output
 from surgery.cli import options as o
-from surgery.cli.audit import show_audit
+from surgery.cli.commands.audit import show_audit
+from surgery.cli.commands.reverse import show_verdicts
 from surgery.cli.output import write_run
-from surgery.cli.reverse import show_verdicts
 from surgery.cli.terminal import show_table, tell
 
 _MODEL = "openai-community/gpt2"
@@ -26,7 +26,7 @@ def demo(
         check_output(out, force, [name])
     tell(f"Loading {name}. A model from the hub is downloaded on its first use.")
     model = o.ModelOptions(device).load(name)
-    from surgery.cli.demo_steps import STATES, run_demo
+    from surgery.cli.commands.demo_steps import STATES, run_demo
 
     made = run_demo(model, tell)
     show_audit(made.audit)

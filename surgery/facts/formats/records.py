@@ -7,13 +7,13 @@ from pathlib import Path
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
-from surgery.base.packed import decompressed
-from surgery.base.tables import Grid, column_name, is_blank, sheet_grids, text_grid
-from surgery.base.text import decode, read_bytes, unfenced
-from surgery.facts.arrow_files import arrow_rows, dataset_files, is_arrow
-from surgery.facts.json_records import Record, json_records
+from surgery.base.reading.packed import decompressed
+from surgery.base.reading.tables import Grid, column_name, is_blank, sheet_grids, text_grid
+from surgery.base.reading.text import decode, read_bytes, unfenced
+from surgery.facts.formats.arrow_files import arrow_rows, dataset_files, is_arrow
+from surgery.facts.formats.json_records import Record, json_records
+from surgery.facts.formats.name_lists import heads_names, names_on, with_subject_column, without_header
 from surgery.facts.layouts import PROMPT, SUBJECT, Leftovers, is_header
-from surgery.facts.name_lists import heads_names, names_on, with_subject_column, without_header
 
 _NO_HEADER = "has no header row with the columns 'subject' and 'prompt' in its first 50 rows."
 _UNREAD = {

@@ -6,7 +6,7 @@ from typing import Any
 
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
-from surgery.base.text import MAX_FILE_BYTES
+from surgery.base.reading.text import MAX_FILE_BYTES
 
 _PARQUET, _FEATHER, _STREAM = b"PAR1", b"ARROW1", b"\xff\xff\xff\xff"
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from surgery.checkpoints.from_hooked import export
+from surgery.checkpoints.converting.from_hooked import export
+from surgery.checkpoints.converting.to_hooked import to_hooked
 from surgery.checkpoints.named_tensors import live_tensors, short_name
-from surgery.checkpoints.to_hooked import to_hooked
 from surgery.comparison.checkpoint import Checkpoint, Source
 from surgery.model.adapter import Adapter
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
-from surgery.base.placeholders import check_downloaded
+from surgery.base.reading.placeholders import check_downloaded
 
 MAX_FILE_BYTES = 1 << 30
 

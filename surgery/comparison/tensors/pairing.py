@@ -8,7 +8,7 @@ from surgery.base.errors import SurgeryError
 from surgery.base.progress import track
 from surgery.comparison.changes import ADDED, MISSING, UNKNOWN, TensorChange
 from surgery.comparison.checkpoint import HEAD, Checkpoint, Entry
-from surgery.comparison.quantisation import is_quantised
+from surgery.comparison.tensors.quantisation import is_quantised
 from surgery.weights.differences import coarse_step, identical, is_finite, relative_difference
 
 _UNRELATED = 0.5  # the median matrix's relative difference. A fine-tune stays far below; another run is at 1.4.

@@ -10,7 +10,7 @@ from typing import Any
 
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
-from surgery.base.text import MAX_FILE_BYTES
+from surgery.base.reading.text import MAX_FILE_BYTES
 
 Grid = list[tuple[int, list[Any]]]
 """The rows that are not empty, each with its number in the file."""

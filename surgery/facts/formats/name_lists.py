@@ -4,7 +4,7 @@ import html
 import re
 from collections.abc import Sequence
 
-from surgery.base.tables import Grid, column_name
+from surgery.base.reading.tables import Grid, column_name
 from surgery.facts.layouts import SUBJECT, has_subject
 
 _HEADERS = (*SUBJECT, "name", "names", "lead", "leads")

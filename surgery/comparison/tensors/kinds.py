@@ -17,9 +17,9 @@ from surgery.comparison.changes import (
     UNKNOWN,
     TensorChange,
 )
-from surgery.comparison.components import RESOLUTION
-from surgery.comparison.pairing import Pairing
-from surgery.comparison.structure import Structure, sample, structure_of
+from surgery.comparison.tensors.components import RESOLUTION
+from surgery.comparison.tensors.pairing import Pairing
+from surgery.comparison.tensors.structure import Structure, sample, structure_of
 from surgery.model.adapter import Adapter
 from surgery.weights.spectrum import Spectrum
 

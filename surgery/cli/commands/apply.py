@@ -8,8 +8,8 @@ from typer import Argument, Option
 from surgery.base.checkpoints import PICKLE_ADVICE
 from surgery.base.errors import SurgeryError
 from surgery.base.files import check_output
+from surgery.base.reading.text import check_file
 from surgery.base.run_folder import PATCH_FILE
-from surgery.base.text import check_file
 from surgery.cli import options as o
 from surgery.cli.output import write_run
 from surgery.cli.terminal import say

@@ -1,0 +1,1 @@
+"""From one way of holding a model to another."""

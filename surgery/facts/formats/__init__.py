@@ -1,0 +1,1 @@
+"""The file formats that hold facts and names, read into plain records."""
