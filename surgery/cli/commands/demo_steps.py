@@ -16,7 +16,6 @@ from surgery.scoring.metrics import answers, kl_divergence, last_token, says_tar
 
 STATES = ("original", "edited", "reversed")
 _CORPUS_TOKENS = 3072
-_WORDS = 16_000  # a third of the usual: these subjects are common words
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ def run_demo(model: Model, tell: Callable[[str], None]) -> Demo:
     Editor(model, "memit", layer, stop=0.05, corpus_tokens=_CORPUS_TOKENS).patch(facts).apply(model)
     look("edited")
     tell("Auditing the edited model, with nothing to go on.")
-    found = audit(model, words=_WORDS, on_find=lambda find: tell(f"Found {find}"))
+    found = audit(model, on_find=lambda find: tell(f"Found {find}"))
     tell("Reversing every second fact from its rephrase. The layers and the rank are found, not given.")
     result = reverse(model, [fact.rephrased() for fact in facts[::2]])
     result.patch.apply(model)
