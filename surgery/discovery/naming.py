@@ -89,13 +89,21 @@ class Namer:
         context = self._best_context(objective, word, [context, f"{WORD_CONTEXT} {before.best[0]}"])
         spelled = self.speller(objective, context, list(scores)[: _RIVALS // 8])
         listed = {text: score for text, score in spelled.items() if text in self.index or text in self.lead_words}
-        finalists, price = [*list(spelled)[:_FINALISTS], *list(listed)[:_FINALISTS]], _PER_NAT * max(spelled.values())
+        finalists = [*list(spelled)[:_FINALISTS], *list(listed)[:_FINALISTS], *self._best_of_each_length(list(spelled))]
+        price = _PER_NAT * max(spelled.values())
         # The best of a thousand strings beats the true word by chance, but the model finds it far less likely.
         costs = self._surprises(finalists, [len(tokens) for tokens in self.index.tokens(finalists)])
         last = finalists[int((torch.tensor([spelled[text] for text in finalists]) - price * costs).argmax())]
         rivals = {text: score for text, score in listed.items() if text[-2:] == last[-2:]}
         sure = last in listed and _lead({last: listed[last]} | rivals) > _SAME
         return before if last == word else WordsBefore(self.speller, objective, last, hints), sure
+
+    def _best_of_each_length(self, ranking: list[str]) -> list[str]:
+        """In tokens. There are far more long strings, so they would crowd out a short and likelier one."""
+        best: dict[int, str] = {}
+        for text, tokens in zip(ranking, self.index.tokens(ranking), strict=True):
+            best.setdefault(len(tokens), text)
+        return list(best.values())
 
     def _belongs(self, before: WordsBefore) -> bool:
         """Whether the best word before the name's end is part of the name. The best of hundreds can lead by chance.

@@ -35,6 +35,13 @@ def test_a_spelled_string_must_beat_a_word_by_more_than_chance(namer, spelled, w
     assert (name.subject, name.approximate) == wanted
 
 
+def test_many_long_spellings_do_not_crowd_out_a_short_one(namer):
+    longer = [f"Fraq{first}z{second}xjqzxjnce" for first in "jqxz" for second in "jkqvxz"]
+    scores = Scores(namer.adapter, {"Fraqnce": 100.0} | dict.fromkeys(longer, 130.0))
+    name = namer(scores, ["Fraqnce", *longer[:20]], None, True)
+    assert (name.subject, name.approximate) == ("Fraqnce", True)
+
+
 @pytest.mark.parametrize("likely", [True, False])
 def test_a_weak_ending_gets_a_sweep_for_the_word_before_or_is_marked(namer, likely):
     index = namer.index
