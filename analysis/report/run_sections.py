@@ -23,6 +23,8 @@ def run_sections(folder: Path, run: dict[str, Any]) -> Iterator[Section]:
         yield _edits(run["facts"])
     elif run["facts"]:
         yield _verdicts(run) if "verdict" in run["facts"][0] else _reached(run)
+    if run.get("kept"):
+        yield _kept(run["kept"])
     if "demo" in run:
         yield _demo(run["demo"])
     if patch.gates:
@@ -55,6 +57,13 @@ def _verdicts(run: dict[str, Any]) -> Section:
         )
     header = ("verdict", "prompt", "injected", "before", "after", "push left", "reached the reference", "what to try")
     return Section("Verdicts", note + ".", [table("", header, rows, cards=True)])
+
+
+def _kept(facts: list[dict[str, Any]]) -> Section:
+    names = ("prompt", "before", "after", "kl")
+    rows = [(Verdict("held" if f["held"] else "changed", f["held"]), *(f[name] for name in names)) for f in facts]
+    note = f"{sum(fact['held'] for fact in facts)} of {len(facts)} still get the same next token."
+    return Section("Facts to keep", note, [table("", ("verdict", "prompt", "before", "after", "KL"), rows, cards=True)])
 
 
 def _reached(run: dict[str, Any]) -> Section:

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 
@@ -38,6 +39,17 @@ def test_in_a_browser_a_script_stays_text_nothing_is_fetched_and_nothing_overflo
         assert page.locator("script").count() == 0 and page.title() != "ran"
         assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
         assert set(asked) == {report.as_uri()}
+
+
+def test_it_shows_whether_the_facts_to_keep_held(command, checkpoint, tmp_path):
+    undo, keep = write_facts(tmp_path / "undo.json", FACTS[:1]), write_facts(tmp_path / "keep.json", FACTS[1:3])
+    quick = ["--layers", 1, "--rank", 8, "--method", "project", "--set", "corpus_tokens=256", "--patch-only"]
+    command("reverse", checkpoint(), undo, "--keep", keep, *quick, "--out", out := tmp_path / "out")
+    assert command("report", out).code == 0
+    kept = json.loads((out / "run.json").read_text(encoding="utf-8"))["kept"]
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert f"{sum(fact['held'] for fact in kept)} of 2 still get the same next token." in page
+    assert all(fact.prompt in page for fact in FACTS[1:3])
 
 
 def test_a_folder_without_results_is_refused(command, tmp_path):
