@@ -11,6 +11,7 @@ import torch
 from benchmarks import auditing, editing, half_precision, large, matrix, reversing
 from benchmarks.common import Bench
 from benchmarks.machine import processor
+from benchmarks.page import heading, with_rows
 
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 _USUAL = {
@@ -41,8 +42,7 @@ def main() -> None:
     if given.tiny and given.write:
         parser.error("the figures of --tiny mean nothing, so they are not written")
     machine = f"{processor()}, with {torch.get_num_threads()} threads on {os.cpu_count()} cores"
-    head = [f"Measured on {machine}.", "", "| work | against | ours | ratio |", "|---|---|---|---|"]
-    print(*head, sep="\n")
+    print(heading(machine))
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(given.facts, given.keep or Path(folder), Path(folder), given.tiny)
         for name in given.parts or _USUAL:
@@ -52,16 +52,7 @@ def main() -> None:
                 print(lines[-1], flush=True)
             print(f"({name} took {time.perf_counter() - began:.0f} s)", flush=True)
             if given.write:
-                _write(head, lines)
-
-
-def _write(head: list[str], lines: list[str]) -> None:
-    """The rows of other parts stay, unless they come from another machine."""
-    before, opening, rest = _PAGE.read_text(encoding="utf-8").partition("<!-- benchmark -->\n")
-    table, closing, after = rest.partition("<!-- end -->")
-    old = table.splitlines()
-    rows = {line.split("|")[1]: line for line in (*(old[len(head) :] if old[: len(head)] == head else ()), *lines)}
-    _PAGE.write_text(before + opening + "\n".join([*head, *rows.values(), closing]) + after, encoding="utf-8")
+                _PAGE.write_text(with_rows(_PAGE.read_text(encoding="utf-8"), machine, lines), encoding="utf-8")
 
 
 if __name__ == "__main__":
