@@ -74,10 +74,13 @@ def reversal() -> Rows:
 def paper() -> Rows:
     groups = ("reversed, rephrase", "reversed, edit prompt", "remaining, rephrase", "remaining, edit prompt")
     yield "editor", "method", *groups, "survive"
-    for cell in _done(TABLES["paper"]):
-        pairs = zip(cell.result["agree"], cell.result["kl"], strict=True)
-        scores = (f"{100 * agree:.0f} / {kl:.2f}" for agree, kl in pairs)
-        yield TITLES[cell.given["edited"].editor], cell.label, *scores, cell.result["survive"]
+    done = _done(TABLES["paper"])
+    for cell in TABLES["paper"]:
+        scores = ["not run", *[""] * len(groups)]
+        if cell in done:
+            pairs = zip(cell.result["agree"], cell.result["kl"], strict=True)
+            scores = [*(f"{100 * agree:.0f} / {kl:.2f}" for agree, kl in pairs), cell.result["survive"]]
+        yield TITLES[cell.given["edited"].editor], cell.label, *scores
 
 
 def verdicts() -> Rows:
