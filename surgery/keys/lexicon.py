@@ -14,6 +14,7 @@ import wordfreq
 from surgery.base.files import digest
 from surgery.keys.corpus import model_cache
 from surgery.model.adapter import Adapter
+from surgery.model.identity import tokenizer_checksum
 from surgery.model.tokens import Encoder, Row
 
 WORD_CONTEXT = "The"  # keeps a word from being a text's first token, which is an attention sink
@@ -55,8 +56,7 @@ class Lexicon:
     @cached_property
     def signature(self) -> str:
         """Stands for all that the words and their tokens depend on."""
-        tokenizer = self.encoder.tokenizer.backend_tokenizer.to_str()
-        return digest(tokenizer, self.encoder.vocabulary, version("wordfreq"), version("lens-surgery"))
+        return digest(tokenizer_checksum(self.encoder), version("wordfreq"), version("lens-surgery"))
 
     def sample(self, count: int) -> list[str]:
         """Spread evenly over the list's commoner part."""
@@ -67,7 +67,7 @@ class Lexicon:
     def languages(self) -> list[str]:
         """Those beside English whose commonest words the tokenizer spells in few tokens."""
         found = []
-        for language in sorted(set(wordfreq.available_languages("large")) - {"en"}):
+        for language in sorted(set(wordfreq.available_languages("small")) - {"en"}):
             common = list(islice(wordfreq.iter_wordlist(language, "small"), _LANGUAGE_PROBE))
             if len(self.encoder.bare(" " + " ".join(common))) <= _TOKENS_PER_WORD * len(common):
                 found.append(language)

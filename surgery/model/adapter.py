@@ -1,6 +1,5 @@
 """One face for a HookedTransformer and a TransformerBridge."""
 
-import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -13,7 +12,9 @@ from torch import Tensor
 from transformers.pytorch_utils import Conv1D
 
 from surgery.base.errors import SurgeryError, warn
+from surgery.base.files import digest
 from surgery.model.architectures import Architecture, check_dense_decoder, find_architecture, output_linear, recognise
+from surgery.model.identity import settings_checksum, tokenizer_checksum, weights_checksum
 from surgery.model.onednn import has_fast_bfloat16
 from surgery.model.passes.bridge_blocks import BridgedBlocks
 from surgery.model.passes.fast import FastPasses
@@ -212,13 +213,8 @@ class Adapter:
         return all(weight.amax().isfinite() and weight.amin().isfinite() for weight in weights)
 
     def identity(self) -> str:
-        """A checksum of every weight, to name what is cached for this model."""
-        total = hashlib.sha256(repr((self.bridged, self.encoder.bos, self.dtype)).encode())
-        for parameter in self._parameters:
-            bits = parameter.detach().view(torch.int16 if parameter.element_size() == 2 else torch.int32)
-            # Integer sums wrap around exactly, so they do not depend on threads or devices.
-            total.update(torch.atleast_1d(bits).sum(-1, dtype=bits.dtype).cpu().numpy().tobytes())
-        return total.hexdigest()[:24]
+        """A checksum of the config, the tokenizer and every bit of the weights, to name what is cached for them."""
+        return digest(settings_checksum(self.model), tokenizer_checksum(self.encoder), weights_checksum(self.model))
 
 
 def _up_to_last_mark(row: Row) -> Row:

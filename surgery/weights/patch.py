@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -17,7 +16,7 @@ from surgery.weights.fingerprint import Fingerprint
 from surgery.weights.gates import Gates
 from surgery.weights.low_rank import LowRank
 from surgery.weights.spectrum import Spectrum
-from surgery.weights.tensor_files import read_tensors, write_tensors
+from surgery.weights.tensor_files import read_tensors, tensor_bytes, write_tensors
 
 _VERSION = 1
 _FINGERPRINT_PARTS = ("sketches", "rounding", "along")
@@ -118,17 +117,21 @@ class Patch:
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file at `path`, whole or not at all. Raises SurgeryError if that fails."""
+        tensors = self._tensors()
+        renormalise = {layer: gates.renormalise for layer, gates in self.gates.items()}
+        about = {"shape": self.fingerprint.shape, "layers": self.layers, "renormalise": renormalise}
+        write_tensors(
+            path, "patch", _VERSION, tensors, about | {"exact": self.fingerprint.exact, "checksum": _checksum(tensors)}
+        )
+
+    def _tensors(self) -> dict[str, Tensor]:
         tensors = {f"fingerprint.{name}": getattr(self.fingerprint, name) for name in _FINGERPRINT_PARTS}
         for layer, change in self.changes.items():
             tensors |= {f"{layer}.left": change.left, f"{layer}.right": change.right}
         for layer, gates in self.gates.items():
             parts = (gates.u, gates.v, gates.spectrum.left, gates.spectrum.values, gates.spectrum.right)
             tensors |= dict(zip(_gate_names(layer), parts, strict=True))
-        renormalise = {layer: gates.renormalise for layer, gates in self.gates.items()}
-        about = {"shape": self.fingerprint.shape, "layers": self.layers, "renormalise": renormalise}
-        write_tensors(
-            path, "patch", _VERSION, tensors, about | {"exact": self.fingerprint.exact, "checksum": _checksum(tensors)}
-        )
+        return tensors
 
     @classmethod
     @standard_torch()
@@ -144,11 +147,15 @@ class Patch:
                 u, v, *spectrum = (tensors[name] for name in _gate_names(layer))
                 gates[int(layer)] = Gates(u, v, Spectrum(*spectrum), renormalise)
             sketches, rounding, along = (tensors[f"fingerprint.{name}"] for name in _FINGERPRINT_PARTS)
-            return cls(
-                changes, gates, Fingerprint(tuple(about["shape"]), sketches, rounding, along, about.get("exact", False))
-            )
+            fingerprint = Fingerprint(tuple(about["shape"]), sketches, rounding, along, about.get("exact", False))
         except (KeyError, TypeError, AttributeError) as error:
             raise SurgeryError(f"The patch {path} is damaged: it lacks {error}.") from error
+        # The checksum of release 0.1.0 covers no header, so that is held against the tensors.
+        patch = cls(changes, gates, fingerprint)
+        shapes = {(len(sketches), *part.left.shape[:1], *part.right.shape[:1]) for part in changes.values()}
+        if patch._tensors().keys() != tensors.keys() or shapes - {fingerprint.shape}:
+            raise SurgeryError(f"The patch {path} is damaged: its header does not match its tensors.")
+        return patch
 
     def __repr__(self) -> str:
         return f"Patch(layers={self.layers}, gates={bool(self.gates)})"
@@ -181,5 +188,5 @@ def _gate_names(layer: int | str) -> list[str]:
 def _checksum(tensors: Mapping[str, Tensor]) -> int:
     total = 0
     for name in sorted(tensors):
-        total = zlib.crc32(tensors[name].detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data, total)
+        total = zlib.crc32(tensor_bytes(tensors[name]), total)
     return total
