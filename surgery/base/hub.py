@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from fnmatch import fnmatch
 from pathlib import Path
 
 from surgery.base.checkpoints import check_folder, weight_files
@@ -52,11 +53,29 @@ def _fetch(name: str, patterns: list[str], revision: str | None) -> Path:
     except Exception as error:  # the hub's client has many of its own
         kinds = {kind.__name__ for kind in type(error).__mro__}
         if kinds & _UNREACHABLE:
+            with suppress(Exception), _bars_if_watched():
+                return _fetch_one_by_one(name, patterns, revision)
             with suppress(Exception):  # behind a dead proxy, the client does not look into its cache by itself
                 return Path(snapshot_download(name, local_files_only=True, **wanted))
         other = _OFFLINE if kinds & _UNREACHABLE else briefly(error)
         cause = next((cause for kind, cause in _CAUSES.items() if kind in kinds), other)
         raise SurgeryError(f"Cannot load the model {name}. {cause}") from error
+
+
+def _fetch_one_by_one(name: str, patterns: list[str], revision: str | None) -> Path:
+    """Some mirrors serve the files that transformers asks for, but neither a model's other files nor its tree."""
+    from huggingface_hub import hf_hub_download, model_info
+
+    folders = set()
+    for file in (entry.rfilename for entry in model_info(name, revision=revision, timeout=10).siblings or ()):
+        if "/" not in file and any(fnmatch(file, pattern) for pattern in patterns):
+            try:
+                folders.add(Path(hf_hub_download(name, file, revision=revision)).parent)
+            except Exception as error:
+                if getattr(getattr(error.__cause__ or error, "response", None), "status_code", None) != 404:
+                    raise
+    (folder,) = folders  # all of one commit
+    return folder
 
 
 @contextmanager
