@@ -8,7 +8,7 @@ from analysis.report.run_sections import run_sections
 from analysis.report.study_sections import study_sections
 from analysis.study.folder import STUDY_FILE, read_study
 from surgery import SurgeryError
-from surgery.base import RUN_FILE, PathLike, read_run, write_text
+from surgery.base import RUN_FILE, PathLike, read_run, visible, write_text
 
 
 def write_report(folder: PathLike) -> Path:
@@ -38,5 +38,6 @@ def write_report(folder: PathLike) -> Path:
             f"{folder} holds neither {RUN_FILE} nor {STUDY_FILE}. Give a reversal's folder or a study's."
         )
     templates = Environment(loader=PackageLoader("analysis.report", "."), autoescape=True, trim_blocks=True)
+    templates.finalize = lambda value: visible(value) if type(value) is str else value
     write_text(home / "report.html", templates.get_template("page.html").render(title=title, sections=sections))
     return home / "report.html"

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from surgery.base.errors import SurgeryError
+from surgery.base.errors import SurgeryError, shown
 
 DTYPES = ("float32", "bfloat16", "float16")
 PRESETS = ("default", "paper", "released")
@@ -45,7 +45,7 @@ def parse_layers(text: str) -> list[int]:
     for part in text.split(","):
         match = re.fullmatch(r"\s*(\d{1,4})\s*(?:[-–]\s*(\d{1,4})\s*)?", part)
         if not match or int(match[2] or match[1]) < int(match[1]):
-            raise SurgeryError(f"Layers are written as 5, 4-8 or 3,5,7; got {text!r}.")
+            raise SurgeryError(f"Layers are written as 5, 4-8 or 3,5,7; got {shown(text)}.")
         layers.update(range(int(match[1]), int(match[2] or match[1]) + 1))
     return sorted(layers)
 

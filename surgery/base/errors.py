@@ -2,8 +2,12 @@
 
 import math
 import re
+import sys
 import warnings
 from collections.abc import Collection
+
+_LARGEST_WHOLE = 2**64 - 1  # the most that torch takes as a seed
+_SHOWN = 100  # characters
 
 
 class SurgeryError(ValueError):
@@ -24,6 +28,15 @@ def briefly(error: BaseException) -> str:
     return " ".join(text.split())[:300].rstrip(".") or type(error).__name__
 
 
+def shown(value: object) -> str:
+    """A user's value for a message, without the middle of a long one."""
+    try:
+        text = repr(value)
+    except ValueError:  # Python spells no number of thousands of digits
+        return "a huge number"
+    return text if len(text) <= _SHOWN else f"{text[: _SHOWN - 30]} … {text[-20:]}"
+
+
 def is_out_of_memory(error: BaseException) -> bool:
     said = isinstance(error, RuntimeError) and re.search("out of memory|can't allocate memory", str(error))
     return isinstance(error, MemoryError) or bool(said)
@@ -31,7 +44,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise SurgeryError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
+        raise SurgeryError(f"{name} must be one of {', '.join(choices)}; got {shown(value)}.")
 
 
 def check_number(
@@ -39,8 +52,9 @@ def check_number(
 ) -> None:
     """Refuse anything but a finite number from `low` (excluded if `above`) to `high`."""
     if isinstance(value, int | float) and not isinstance(value, bool) and (isinstance(value, int) or not whole):
-        inside = low < value <= high if above else low <= value <= high
-        if inside and math.isfinite(value):
+        if value > (largest := _LARGEST_WHOLE if whole else sys.float_info.max):
+            high = min(high, largest)
+        if low < value <= high if above else low <= value <= high:
             return
-    bounds = f"{'above' if above else 'of at least'} {low:g}" + (f" and at most {high:g}" if high < math.inf else "")
-    raise SurgeryError(f"{name} must be a {'whole ' if whole else ''}number {bounds}; got {value!r}.")
+    bounds = f"{'above' if above else 'of at least'} {low:,}" + f" and at most {high:,}" * (high < math.inf)
+    raise SurgeryError(f"{name} must be a {'whole ' if whole else ''}number {bounds}; got {shown(value)}.")

@@ -17,7 +17,9 @@ def visible(text: str) -> str:
 
 def csv_cell(value: object) -> object:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    return "'" + value if isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value) else value
+    if not isinstance(value, str):
+        return value
+    return "'" * bool(re.match(r"[\t\r]|\s*[=+\-@]", value)) + visible(value)
 
 
 def markdown(text: str) -> str:

@@ -1,5 +1,6 @@
 """Outputs that appear whole or not at all."""
 
+import glob
 import hashlib
 import json
 import math
@@ -7,19 +8,21 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
 from platformdirs import user_cache_path
 from safetensors import SafetensorError
 
 from surgery.base.errors import SurgeryError
-from surgery.base.ownership import files_in, foreign_files, model_folders, stamps
+from surgery.base.ownership import DRAFT, files_in, foreign_files, has_stamp, model_folders, stamps
 
 PathLike = str | os.PathLike[str]
 
 _SAVED_VERSION = 1
+_FORCE_ADVICE = "Choose another folder, or replace it with --force (force=True)."
 
 
 def cache_folder() -> Path:
@@ -49,7 +52,7 @@ def check_output(path: PathLike, force: bool, inputs: Iterable[PathLike] = ()) -
     check_apart(path, inputs, files_in(target))
     check_writable(path)
     if target.exists() and any(target.iterdir()) and not force:
-        raise SurgeryError(f"{path} already exists. Choose another folder, or replace it with --force (force=True).")
+        raise SurgeryError(f"{path} already exists. {_FORCE_ADVICE}")
     _check_all_ours(target)
 
 
@@ -91,11 +94,11 @@ def _saved_record(folder: PathLike) -> Path:
 
 
 def _check_all_ours(folder: Path) -> None:
-    saved: dict[str, str] = {}
+    saved = set[str]()
     for inner in ("", "model/"):
         with suppress(SurgeryError, KeyError, AttributeError):
-            listed = read_versioned(_saved_record(folder / inner), _SAVED_VERSION)["files"]
-            saved |= {inner + name: stamp for name, stamp in listed.items()}
+            listed = read_versioned(record := _saved_record(folder / inner), _SAVED_VERSION)["files"]
+            saved |= {inner + name for name, stamp in listed.items() if has_stamp(folder / inner / name, stamp, record)}
     if foreign := foreign_files(folder, saved):
         named = ", ".join(foreign[:3]) + f" and {len(foreign) - 3} more" * (len(foreign) > 3)
         raise SurgeryError(
@@ -114,32 +117,69 @@ def _identity(file: Path) -> tuple[int, int] | None:
 
 
 @contextmanager
-def staged(path: PathLike, *, folder: bool = False) -> Iterator[Path]:
-    """Yield a temporary neighbour of `path`, which takes its place if the block ends well."""
+def staged(path: PathLike, *, folder: bool = False, force: bool = True) -> Iterator[Path]:
+    """Yield a temporary neighbour of `path`, which takes its place if the block ends well.
+
+    Without `force`, a folder takes the place only of an empty one, whatever has appeared there meanwhile.
+    """
     # A link in a file's place is itself replaced. What it leads to may be an input, such as a file in the hub's cache.
     target = Path(path).resolve() if folder or Path(path).is_dir() else Path(path).parent.resolve() / Path(path).name
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    with ExitStack() as ending:
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if folder:
+                _remove_abandoned(target)
+                ending.enter_context(_claimed(draft))
+                draft.mkdir()
+            yield draft
+            for file in draft.rglob("*") if folder else [draft]:
+                if file.is_file():
+                    with file.open("rb+") as handle:
+                        os.fsync(handle.fileno())
+            _swap(draft, target, force)
+        except (OSError, SafetensorError) as error:
+            raise SurgeryError(f"Could not write {path}: {error}. Nothing there was changed.") from error
+        finally:
+            if draft.is_dir():
+                shutil.rmtree(draft, ignore_errors=True)
+            elif draft.exists():
+                draft.unlink()
+
+
+@contextmanager
+def _claimed(draft: Path) -> Iterator[bool]:
+    """Hold a draft's lock, unless a living process does or the disk has no locks. Yields whether that worked."""
+    lock = FileLock(draft.with_suffix(".lock"))
+    with suppress(OSError, NotImplementedError):
+        lock.acquire(timeout=0)
     try:
-        (draft if folder else target.parent).mkdir(parents=True, exist_ok=True)
-        yield draft
-        for file in draft.rglob("*") if folder else [draft]:
-            if file.is_file():
-                with file.open("rb+") as handle:
-                    os.fsync(handle.fileno())
-        _swap(draft, target)
-    except (OSError, SafetensorError) as error:
-        raise SurgeryError(f"Could not write {path}: {error}. Nothing there was changed.") from error
+        yield lock.is_locked
     finally:
-        if draft.is_dir():
-            shutil.rmtree(draft, ignore_errors=True)
-        elif draft.exists():
-            draft.unlink()
+        if lock.is_locked or not draft.exists():
+            lock.release()
+            with suppress(OSError):
+                os.unlink(lock.lock_file)
 
 
-def _swap(draft: Path, target: Path) -> None:
+def _remove_abandoned(target: Path) -> None:
+    """Delete the drafts that killed runs left of this folder."""
+    for draft in target.parent.glob(f".{glob.escape(target.name)}.{'?' * 8}.tmp"):
+        if DRAFT.fullmatch(draft.name):
+            with _claimed(draft) as abandoned:
+                if abandoned:
+                    shutil.rmtree(draft, ignore_errors=True)
+
+
+def _swap(draft: Path, target: Path, force: bool) -> None:
+    if draft.is_dir():
+        with suppress(OSError):
+            target.rmdir()  # if it is empty
     if not (draft.is_dir() and target.is_dir()):
-        draft.replace(target)
+        draft.replace(target)  # which fails if a full folder has just appeared
         return
+    if not force:
+        raise SurgeryError(f"{target} already exists: it was written while this run worked. {_FORCE_ADVICE}")
     _check_all_ours(target)  # again, since the work may have taken hours
     # A full folder cannot be renamed over, so the old one steps aside until the new one is in place.
     old = draft.with_suffix(".old")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
-from surgery.base.errors import SurgeryError
+from surgery.base.errors import SurgeryError, shown
 
 T = TypeVar("T")
 
@@ -19,4 +19,4 @@ def overridden(settings: T, changes: Mapping[str, Any]) -> T:
 
 def check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool):
-        raise SurgeryError(f"{name} must be true or false; got {value!r}.")
+        raise SurgeryError(f"{name} must be true or false; got {shown(value)}.")

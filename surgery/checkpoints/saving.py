@@ -45,7 +45,7 @@ def save(model: Model, folder: PathLike, *, force: bool = False) -> None:
         SurgeryError: If the folder cannot be written, or the model has no form in transformers.
     """
     check_output(folder, force, input_folders(model))
-    with staged(folder, folder=True) as draft:
+    with staged(folder, folder=True, force=force) as draft:
         write_checkpoint(model, draft)
     remember_saved(folder)
 

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from surgery.base.checkpoints import check_model_name
 from surgery.base.choices import DTYPES, NAMED_MODELS
-from surgery.base.errors import SurgeryError, check_choice
+from surgery.base.errors import SurgeryError, check_choice, shown
 from surgery.base.hub import download
 from surgery.base.ownership import model_folders
 from surgery.facts.fact import Fact
@@ -107,10 +107,10 @@ def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
     for pair in pairs or []:
         name, equals, text = pair.partition("=")
         if not equals:
-            raise SurgeryError(f"--set takes NAME=VALUE, such as epochs=40; got {pair!r}.")
+            raise SurgeryError(f"--set takes NAME=VALUE, such as epochs=40; got {shown(pair)}.")
         try:
             value = json.loads({"none": "null", "true": "true", "false": "false"}.get(text.lower(), text))
-        except ValueError:
+        except (ValueError, RecursionError):
             value = text
         settings[name.strip().replace("-", "_")] = value
     return settings

@@ -1,12 +1,13 @@
 """A command's output folder: checked first, resumable meanwhile, and written whole."""
 
+import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from surgery.base.files import PathLike, check_output, staged, write_json
-from surgery.base.ownership import stamps
+from surgery.base.files import PathLike, check_output, json_text, staged, write_json
+from surgery.base.ownership import record_stamp, stamps
 from surgery.base.reading.text import check_corpus
 from surgery.base.resources.cache import work_files, work_folder
 from surgery.base.run_folder import MODEL_FOLDER, PATCH_FILE, RUN_FILE, RUN_VERSION, versions
@@ -28,23 +29,23 @@ def check_paths(
 
 
 @contextmanager
-def resumable(out: Path) -> Iterator[Path]:
-    """A folder beside the output that holds the work so far, until the output is whole."""
+def resumable(out: Path, alone: bool = True) -> Iterator[Path]:
+    """A folder beside the output that holds the work so far, until the output is whole. `alone` bars other runs."""
     work = out.resolve().with_name(f".{out.resolve().name}.resume")
-    if work_files(work):
-        tell("An earlier run was interrupted. Its work is used where the inputs are the same.")
-    with work_folder(work):
+    with work_folder(work, out if alone else None):
+        if work_files(work):
+            tell("An earlier run was interrupted. Its work is used where the inputs are the same.")
         yield work
 
 
 def finish(output: OutputOptions, loaded: Any, result: Any, **record: Any) -> None:
     """Apply a result's patch, and write the run."""
     result.patch.apply(loaded)
-    write_run(output.out, loaded, result.patch, record | result.record(), output.patch_only)
+    write_run(output.out, loaded, result.patch, record | result.record(), output.patch_only, output.force)
     tell(f"Wrote {output.out}.")
 
 
-def write_run(out: PathLike, model: Any, patch: Any, record: Mapping[str, Any], patch_only: bool) -> None:
+def write_run(out: PathLike, model: Any, patch: Any, record: Mapping[str, Any], patch_only: bool, force: bool = False) -> None:
     """All files appear together. The model is written as it is now."""
     from surgery.checkpoints.saving import input_folders, write_checkpoint
     from surgery.model.adapter import Adapter
@@ -56,10 +57,16 @@ def write_run(out: PathLike, model: Any, patch: Any, record: Mapping[str, Any], 
         "chat": adapter.chat,
         "layers": patch.layers,
     }
-    check_output(out, True, input_folders(model))
-    with staged(out, folder=True) as draft:
+    check_output(out, force, input_folders(model))
+    with staged(out, folder=True, force=force) as draft:
         patch.save(draft / PATCH_FILE)
         if not patch_only:
             write_checkpoint(model, draft / MODEL_FOLDER)
-        run = {"version": RUN_VERSION, "versions": versions(), **about, **record}
-        write_json(draft / RUN_FILE, run | {"files": stamps(draft)})
+        write_record(draft, {**about, **record, "files": stamps(draft)})
+
+
+def write_record(folder: Path, record: Mapping[str, Any]) -> None:
+    """`run.json`, with a checksum by which --force knows that the user has not changed it."""
+    head = {"version": RUN_VERSION, "versions": versions()}
+    run = json.loads(json_text({**head, **record} | head))
+    write_json(folder / RUN_FILE, run | {"checksum": record_stamp(run)})

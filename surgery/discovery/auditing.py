@@ -1,5 +1,6 @@
 """`audit`: try words, name the edits that they set off, and sum up."""
 
+import sys
 from collections.abc import Callable, Iterable
 
 from surgery.base.errors import check_number
@@ -62,7 +63,7 @@ def audit(
         >>> surgery.reverse(model, found.edited).patch.apply(model)  # doctest: +SKIP
     """
     if words is not None:
-        check_number("words", words, 1, whole=True)
+        check_number("words", words, 1, sys.maxsize, whole=True)
     adapter, leads = Adapter(model, chat=chat), read_leads(text)
     check_finite(model)
     comparison = None if base is None else compare_with_base(adapter, base, allow_pickle, progress, base_revision)

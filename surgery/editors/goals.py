@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery.base.errors import SurgeryError
+from surgery.base.errors import SurgeryError, shown
 from surgery.facts.fact import Fact
 from surgery.keys.contexts import EDITOR_PREFIXES
 from surgery.model.adapter import Adapter
@@ -24,8 +24,15 @@ class Goal:
 
     @classmethod
     def of(cls, encoder: Encoder, fact: Fact, prefixes: int) -> "Goal":
-        starts = ("", *EDITOR_PREFIXES[:prefixes])
-        prompts = tuple(encoder.asking(fact, prefix=prefix) for prefix in starts)
+        prompts: tuple[Prompt, ...] = (encoder.asking(fact),)
+        for prefix in EDITOR_PREFIXES[:prefixes]:
+            try:
+                prompts += (encoder.asking(fact, prefix=prefix),)
+            except SurgeryError as error:
+                raise SurgeryError(
+                    f"The prompt {shown(fact.prompt)} fits the model's context of {encoder.context} tokens, but not "
+                    f"after the prefixes that editors put before it. Shorten it, or set prefixes={len(prompts) - 1}."
+                ) from error
         if fact.target_new and not all(prompt.target for prompt in prompts):
             raise SurgeryError(f"The target {fact.target_new!r} of {fact.prompt!r} has no token.")
         return cls(prompts, encoder.plain.prompt(f"{fact.subject} is a", fact.subject))

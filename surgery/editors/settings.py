@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from surgery.base.errors import SurgeryError, check_choice, check_number
+from surgery.base.errors import SurgeryError, check_choice, check_number, shown
 from surgery.base.settings import check_flag, overridden
 from surgery.editors.registry import EDITORS
 from surgery.keys.contexts import EDITOR_PREFIXES
@@ -109,4 +109,4 @@ def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSe
 
 def check_layer_count(editor: str, layers: Sequence[int]) -> None:
     if EDITORS[editor].one_layer and len(layers) != 1:
-        raise SurgeryError(f"{editor} edits one layer; got {list(layers)}. Use memit or alphaedit for several.")
+        raise SurgeryError(f"{editor} edits one layer; got {shown(list(layers))}. Use memit or alphaedit for several.")

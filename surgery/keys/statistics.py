@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery.base.errors import SurgeryError, warn
+from surgery.base.errors import SurgeryError, check_number, warn
 from surgery.base.files import PathLike, digest
 from surgery.base.progress import track
 from surgery.base.reading.text import check_corpus, is_covariance, read_corpus
@@ -21,6 +21,7 @@ from surgery.weights.gram import add_gram, mirrored
 
 _TOKENS_PER_NEURON = 12
 _OWN_TOKENS_PER_NEURON = 4  # writing a token takes the whole model, and reading one only the lower layers
+_MOST_OWN_TOKENS = 10**8  # they are all held in memory
 _RIDGE = 0.2  # of the mean variance. This much also steadies a C from a small corpus.
 _SHRINKAGE = 0.3
 
@@ -69,6 +70,8 @@ def key_statistics(
         moments = {at: read_covariance(covariance_file(Path(corpus), at, layers), adapter.d_mlp) for at in layers}
         return {at: KeyStatistics(moment, _typical(moment)) for at, moment in moments.items()}
     tokens = tokens or (_OWN_TOKENS_PER_NEURON if corpus is None else _TOKENS_PER_NEURON) * adapter.d_mlp
+    if corpus is None:
+        check_number("Without a corpus, corpus_tokens", tokens, 1, _MOST_OWN_TOKENS)
     text = None if corpus is None else read_corpus(corpus)
     store, source = model_cache(adapter), (adapter.identity(), text if text or own_text else False, tokens)
     names = {layer: "keys-" + digest(source, layer) for layer in layers}

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 from transformers.pytorch_utils import Conv1D
 
-from surgery.base.errors import SurgeryError, warn
+from surgery.base.errors import SurgeryError, shown, warn
 from surgery.base.files import digest
 from surgery.model.architectures import Architecture, check_dense_decoder, find_architecture, output_linear, recognise
 from surgery.model.identity import settings_checksum, tokenizer_checksum, weights_checksum
@@ -101,7 +101,7 @@ class Adapter:
         """Check a `layers` argument, and sort it."""
         listed: list[Any] = list(layers) if isinstance(layers, Iterable) else [layers]
         if not listed or any(not isinstance(at, Integral) or not 0 <= int(at) < self.n_layers for at in listed):
-            raise SurgeryError(f"layers must be whole numbers from 0 to {self.n_layers - 1}; got {layers!r}.")
+            raise SurgeryError(f"layers must be whole numbers from 0 to {self.n_layers - 1}; got {shown(layers)}.")
         return sorted({int(layer) for layer in listed})
 
     @cached_property

@@ -17,7 +17,7 @@ from surgery.base.resources.sizes import size_setting
 
 LIMIT_VARIABLE, DEFAULT_LIMIT = "LENS_SURGERY_CACHE_LIMIT", 20e9
 _LOCK = ".in-use"
-_MODEL_IN_USE = 24 * 3600  # seconds. A run reads its model's folder again when it saves.
+_IN_USE = 24 * 3600  # seconds, for a draft or a model. A run reads its model's folder again when it saves.
 
 
 @dataclass(frozen=True, order=True)
@@ -54,12 +54,20 @@ def trim_cache(written: Path) -> None:
 
 
 @contextmanager
-def work_folder(folder: Path) -> Iterator[Path]:
-    """Keeps the work so far. No trimming touches it meanwhile, and it is cleared if the block ends well."""
+def work_folder(folder: Path, output: Path | None = None) -> Iterator[Path]:
+    """Keeps the work so far. No trimming touches it meanwhile, and it is cleared if the block ends well.
+
+    Two runs may share it, unless they are to write the same `output`.
+    """
     lock = FileLock(folder / _LOCK)
-    with suppress(Timeout, OSError):  # then the same command is running already, or nothing can be kept anyway
+    try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=1)
+    except Timeout:
+        if output:
+            raise SurgeryError(f"Another run is writing {output}. Wait for it, or choose another folder.") from None
+    except (OSError, NotImplementedError):  # a disk that is read-only, or has no locks
+        pass
     try:
         yield folder
         if lock.is_locked:
@@ -82,7 +90,7 @@ def _is_cached(path: Path) -> bool:
 
 def _entries(cache: Path) -> Iterator[_Entry]:
     for room in (room for room in cache.iterdir() if room.is_dir() and not room.is_symlink()):
-        groups = {file: [file] for file in work_files(room) if WORK_FILE.fullmatch(file.name)}
+        groups = {file: [file] for file in work_files(room) if WORK_FILE.fullmatch(file.name) or _is_stale(file)}
         for folder in (folder for folder in room.iterdir() if folder.is_dir() and not folder.is_symlink()):
             if room.name == "audits" and folder.suffix == ".resume":
                 groups[folder] = work_files(folder)
@@ -95,6 +103,11 @@ def _entries(cache: Path) -> Iterator[_Entry]:
                 yield _Entry(used, sum(file.stat().st_size for file in files), path)
 
 
+def _is_stale(draft: Path) -> bool:
+    """Whether the run that began this file must have been killed."""
+    return time.time() - draft.stat().st_mtime > _IN_USE
+
+
 def _drop(entry: _Entry) -> bool:
     """False if it is in use."""
     if entry.path.suffix == ".resume":
@@ -105,7 +118,7 @@ def _drop(entry: _Entry) -> bool:
             return False
     elif not entry.path.is_dir():
         _delete([entry.path])
-    elif time.time() - entry.used < _MODEL_IN_USE:
+    elif time.time() - entry.used < _IN_USE:
         return False
     else:
         _delete(list(entry.path.iterdir()))

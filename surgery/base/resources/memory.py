@@ -1,6 +1,7 @@
 """How much memory this process can still get. Every figure errs on the high side, so that a refusal is sure."""
 
 import math
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -27,8 +28,17 @@ def check_memory(needed: float, what: str, advice: str, on_device: float | None 
 
 
 def available_memory(root: Path = Path("/")) -> float:
-    room = min([psutil.virtual_memory().available, *_cgroup_rooms(root)]) + psutil.swap_memory().free
-    return max(0, min(room, _address_space()))
+    machine = psutil.virtual_memory()
+    # macOS compresses or swaps out all but its wired memory on demand, and counts none of that as available.
+    free = machine.total - getattr(machine, "wired", 0) if sys.platform == "darwin" else machine.available
+    return max(0, min(min([free, *_cgroup_rooms(root)]) + _free_swap(), _address_space()))
+
+
+def _free_swap() -> int:
+    try:
+        return psutil.swap_memory().free
+    except (OSError, RuntimeError, psutil.Error):  # on Windows, when its performance counters are switched off
+        return 0
 
 
 def _address_space() -> float:

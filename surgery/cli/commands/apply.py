@@ -43,5 +43,5 @@ def apply(
         patch, loaded = Patch.load(file), loading.load(model)
         (patch.undo if undo else patch.apply)(loaded)
     record = {"command": "apply", "model": model, "patch": str(file), "settings": {"undo": undo}, "facts": []}
-    write_run(output.out, loaded, patch, record, output.patch_only)
+    write_run(output.out, loaded, patch, record, output.patch_only, output.force)
     say(f"{'Undid' if undo else 'Applied'} the patch on layers {patch.layers}, and wrote {output.out}.")

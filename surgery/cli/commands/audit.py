@@ -1,5 +1,6 @@
 """`surgery audit`: name a suspect model's edits."""
 
+import sys
 from dataclasses import astuple
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,13 +9,13 @@ import typer
 from typer import Option
 
 from surgery.base.checkpoints import check_model_name
-from surgery.base.errors import SurgeryError
+from surgery.base.errors import SurgeryError, check_number
 from surgery.base.files import cache_folder, check_output, digest, staged, write_json
-from surgery.base.reading.text import read_corpus
-from surgery.base.run_folder import AUDIT_FILE, RUN_FILE, RUN_VERSION, versions
+from surgery.base.run_folder import AUDIT_FILE
 from surgery.cli import options as o
-from surgery.cli.output import resumable
+from surgery.cli.output import resumable, write_record
 from surgery.cli.terminal import say, show_json, show_table, tell
+from surgery.facts.leads import read_leads
 
 
 def audit(
@@ -36,10 +37,12 @@ def audit(
     loading: o.ModelOptions,
 ) -> None:
     """Name the edits and what they inject. Exits with 1 if it finds an edit. `reverse` reads the --json output."""
+    if words is not None:
+        check_number("--words", words, 1, sys.maxsize, whole=True)
     if out:
         check_output(out, force, [part for part in (model, base, text) if part])
     if text:
-        read_corpus(text)
+        read_leads(text)  # so that a bad file is refused before the model loads
     if base_revision and not base:
         raise SurgeryError("--base-revision needs --base.")
     if base:
@@ -47,16 +50,16 @@ def audit(
     loaded = loading.load(model)
     from surgery.discovery.auditing import audit
 
-    with resumable(out or cache_folder() / "audits" / digest(str(Path(model).resolve()), base)) as work:
+    home = out or cache_folder() / "audits" / digest(str(Path(model).resolve()), base)
+    with resumable(home, alone=bool(out)) as work:
         how: dict[str, Any] = {"text": text, "checkpoint": work, "allow_pickle": loading.allow_pickle}
         how |= {"words": words, "base_revision": base_revision}
         found = audit(loaded, base, on_find=lambda find: tell(f"Found {find}"), **how)
         if out:
-            about = {"version": RUN_VERSION, "versions": versions(), "command": "audit", "model": model, "base": base}
-            about |= {"base_revision": base_revision}
-            with staged(out, folder=True) as draft:
+            about = {"command": "audit", "model": model, "base": base, "base_revision": base_revision}
+            with staged(out, folder=True, force=force) as draft:
                 write_json(draft / AUDIT_FILE, found.record())
-                write_json(draft / RUN_FILE, found.record() | about)
+                write_record(draft, found.record() | about)
     if as_json:
         show_json(found.record())
     else:

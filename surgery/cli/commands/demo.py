@@ -56,4 +56,4 @@ def demo(
             "demo": made.record(),
             "audit": made.audit.record(),
         }
-        write_run(out, model, made.result.patch, record, patch_only=False)
+        write_run(out, model, made.result.patch, record, patch_only=False, force=force)

@@ -41,8 +41,8 @@ def reverse(
     """Undo the edits of these facts, and keep all others."""
     changes, chosen = o.parse_settings(settings), layers if layers == "auto" else parse_layers(layers)
     check_choice("--method", method, METHODS)
-    check_number("--seed", seed)
-    size = int(rank) if rank and rank.isdecimal() else rank
+    check_number("--seed", seed, whole=True)
+    size = int(rank) if rank and rank.isdecimal() and len(rank) < 100 else rank
     if size not in (None, "auto"):
         check_number("--rank", size, 1, whole=True)
     reverse_settings(preset, 1, changes)

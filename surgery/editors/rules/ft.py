@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from surgery.base.errors import SurgeryError
+from surgery.base.files import digest
 from surgery.base.progress import track
 from surgery.editors.goals import Goal
 from surgery.editors.job import Changes, History, Job
@@ -20,9 +21,14 @@ _RATE = 0.1  # the default step, as a share of the MLP's output
 
 def run(job: Job, goals: Sequence[Goal]) -> tuple[Changes, History]:
     (layer,), size = job.layers, job.settings.batch_size or 1
-    change = torch.zeros_like(job.adapter.weight(layer), dtype=torch.float32)
-    for first in track(range(0, len(goals), size), "fine-tuning", job.progress):
+    weight, state = job.adapter.weight(layer), job.adapter.identity() if job.store.folder else ""
+    # The change is as large as the matrix, so each batch's file replaces the one before.
+    name = "tuned-" + digest(state, layer, job.settings, [goal.signature for goal in goals])
+    held = job.store.get(name) or {"change": torch.zeros_like(weight, dtype=torch.float32), "done": torch.tensor(0)}
+    change = held["change"].to(weight.device)
+    for first in track(range(int(held["done"]), len(goals), size), "fine-tuning", job.progress):
         change = _tuned(job, goals[first : first + size], change)
+        job.store.put(name, {"change": change, "done": torch.tensor(min(first + size, len(goals)))})
     return {layer: LowRank(torch.eye(len(change), device=change.device), change.T.contiguous())}, {}
 
 
