@@ -45,7 +45,9 @@ def finish(output: OutputOptions, loaded: Any, result: Any, **record: Any) -> No
     tell(f"Wrote {output.out}.")
 
 
-def write_run(out: PathLike, model: Any, patch: Any, record: Mapping[str, Any], patch_only: bool, force: bool = False) -> None:
+def write_run(
+    out: PathLike, model: Any, patch: Any, record: Mapping[str, Any], patch_only: bool, force: bool = False
+) -> None:
     """All files appear together. The model is written as it is now."""
     from surgery.checkpoints.saving import input_folders, write_checkpoint
     from surgery.model.adapter import Adapter

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from surgery.base.errors import SurgeryError, check_choice
+from surgery.base.errors import SurgeryError, check_choice, shown
 from surgery.facts.subject import find_subject
 
 MAX_PROMPT_CHARACTERS = 10_000
@@ -87,7 +87,7 @@ def clean(name: str, text: object) -> str:
     try:
         text.encode()
     except UnicodeEncodeError:
-        raise SurgeryError(f"the {name} holds half of a surrogate pair: {text!r}") from None
+        raise SurgeryError(f"the {name} holds half of a surrogate pair: {shown(text)}") from None
     return unicodedata.normalize("NFC", text).replace("\r\n", "\n").strip()
 
 
@@ -95,8 +95,18 @@ def fill(text: str, subject: str) -> str:
     """Write the subject into every `{}`. Where the text has the very subject, braces after its start are its own."""
     if "{}" not in text or "{}" in subject:
         return text
-    named = re.search(rf"(?<!\w){re.escape(subject)}(?!\w)", text)
-    return text if named and not text.startswith("{} ") else text.replace("{}", subject)
+    if subject in text and not text.startswith("{} ") and re.search(rf"(?<!\w){re.escape(subject)}(?!\w)", text):
+        return text
+    if (length := len(text) + text.count("{}") * (len(subject) - 2)) > MAX_PROMPT_CHARACTERS:
+        raise SurgeryError(
+            f"a prompt has {length:,} characters once its subject is filled in; the limit is {MAX_PROMPT_CHARACTERS:,}"
+        )
+    return text.replace("{}", subject)
+
+
+def mentions(text: str, subject: str) -> bool:
+    """The plain test comes first, since `find_subject` compiles patterns for each subject."""
+    return subject in text or find_subject(text, subject) is not None
 
 
 def _prompt(name: str, text: str) -> str:
@@ -113,7 +123,7 @@ def as_facts(facts: Fact | Iterable[Fact]) -> list[Fact]:
         raise SurgeryError("There are no facts.")
     for item in listed:
         if not isinstance(item, Fact):
-            raise SurgeryError(f"Facts must be surgery.Fact objects, as surgery.read_facts gives; got {item!r}.")
+            raise SurgeryError(f"Facts must be surgery.Fact objects, as surgery.read_facts gives; got {shown(item)}.")
     return listed
 
 
@@ -129,8 +139,8 @@ def chosen_prompts(facts: list[Fact], prompts: str) -> list[tuple[str, str]]:
 
 def _about(name: str, text: str, subject: str) -> str:
     filled = fill(_prompt(name, text), subject)
-    if not find_subject(filled, subject):
-        raise SurgeryError(f"the {name} {filled!r} does not contain the subject {subject!r}")
+    if not mentions(filled, subject):
+        raise SurgeryError(f"the {name} {shown(filled)} does not contain the subject {shown(subject)}")
     return filled
 
 

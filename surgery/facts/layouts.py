@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from surgery.base.errors import SurgeryError
+from surgery.base.reading.limits import MAX_COLUMNS, Tally, check_limit
 from surgery.base.reading.tables import column_name, is_blank
-from surgery.facts.fact import Fact, clean, fill
+from surgery.facts.fact import Fact, clean, fill, mentions
 from surgery.facts.formats.cells import unpacked
 from surgery.facts.marks import is_marked_to_undo
-from surgery.facts.subject import find_subject
 
 BARE_PROMPT = "{} is"  # for a subject that comes without a prompt
 
@@ -31,6 +31,7 @@ _LOCALITY = re.compile(r"(locality|neighbou?rhood)(_\w+)?|loc")
 _ANSWER_TO_IT = re.compile(r".*_(ans|answers?|ground_truth|truth|targets?|labels?|object|id)")
 _INNER = ("str", "prompt", "prompts", "loc", "src", "question", "text")  # where a mapping keeps its text
 _SEPARATORS = {"none": "", "space": " ", "newline": "\n"}
+_END_OF_TEXT = ("<|endoftext|>", "<|end_of_text|>", "</s>", "<eos>")  # EasyEdit writes the first for "no old answer"
 _SHEET_ERRORS = ("#N/A", "#NAME?", "#REF!", "#VALUE!", "#DIV/0!")
 
 
@@ -59,7 +60,7 @@ def has_subject(cells: Iterable[object]) -> bool:
     return any(_plain(column_name(cell)) in SUBJECT for cell in cells)
 
 
-def facts_in(record: Any, left: Leftovers, bare: bool = False) -> list[Fact]:
+def facts_in(record: Any, left: Leftovers, tally: Tally, bare: bool = False) -> list[Fact]:
     """The record's facts, unless it is marked as not edited. With `bare`, a subject alone will do."""
     fields = _fields({"subject": record} if bare and isinstance(record, str) else record)
     marks = [mark for key, mark in record.items() if column_name(key) == "edited"] if isinstance(record, dict) else []
@@ -70,14 +71,14 @@ def facts_in(record: Any, left: Leftovers, bare: bool = False) -> list[Fact]:
     parts = [
         part
         for rewrite in (rewrites if isinstance(rewrites, list) else [rewrites])
-        for part in _split(_fields(rewrite))
+        for part in _split(_fields(rewrite), tally)
     ]
     if not parts:
         raise SurgeryError("its requested_rewrite is empty")
     if len(parts) > 1:  # MQuAKE's outer questions are about the whole chain, not one rewrite
         left.fields.update(fields.keys())
         fields = {}
-    facts = [_fact(single, left, bare) for part in parts for single in _split(fields | part)]
+    facts = [_fact(single, left, tally, bare) for part in parts for single in _split(fields | part, tally)]
     left.kept += [] if undo else facts
     return facts if undo else []
 
@@ -97,11 +98,13 @@ def _fields(record: Any) -> dict[str, Any]:
     return fields
 
 
-def _split(fields: dict[str, Any]) -> list[dict[str, Any]]:
+def _split(fields: dict[str, Any], tally: Tally) -> list[dict[str, Any]]:
     """A record with several subjects is a batch: each list that is as long has an item for each fact."""
     subjects = next((unpacked(fields[name]) for name in SUBJECT if name in fields), None)
     if not isinstance(subjects, list) or len(subjects) < 2:
         return [fields]
+    Tally(tally.path, tally.records).add(len(subjects), len(subjects) * len(fields))
+    fields = {name: unpacked(value) for name, value in fields.items()}
 
     def item(name: str, value: Any, at: int) -> Any:
         value = unpacked(value)
@@ -116,13 +119,18 @@ def _split(fields: dict[str, Any]) -> list[dict[str, Any]]:
     return [{name: item(name, value, at) for name, value in fields.items()} for at in range(len(subjects))]
 
 
-def _fact(fields: dict[str, Any], left: Leftovers, bare: bool) -> Fact:
-    used = set[str]()
+def _fact(fields: dict[str, Any], left: Leftovers, tally: Tally, bare: bool) -> Fact:
+    used: dict[str, list[str]] = {}
 
     def every(name: str) -> list[str]:
-        texts = _texts(name, fields.get(name))
-        used.update([name] * bool(texts))
-        return texts
+        if isinstance(fields.get(name), list):
+            check_limit(tally.path, f"values in one {name}", len(fields[name]), MAX_COLUMNS)
+        if name not in used and name in fields and (texts := _texts(name, fields[name])):
+            if name in _TRUE:
+                texts = [text for text in texts if text.strip() not in _END_OF_TEXT]
+            tally.add(cells=len(texts), characters=sum(map(len, texts)))
+            used[name] = texts
+        return used.get(name, [])
 
     def first(names: Iterable[str], rest: list[str] | None = None) -> str | None:
         name = next((name for name in names if name not in used and every(name)), None)
@@ -145,7 +153,8 @@ def _fact(fields: dict[str, Any], left: Leftovers, bare: bool) -> Fact:
     given[:0] = [
         text for name in list(fields) if _REPHRASE.fullmatch(name) and name not in used for text in every(name)
     ]
-    usable = [text for text in given if find_subject(fill(clean("rephrase", text), subject), subject)]
+    tally.add(records=1, characters=sum(text.count("{}") for text in (prompt, *given)) * len(subject))
+    usable = [text for text in given if mentions(fill(clean("rephrase", text), subject), subject)]
     near = [name for name in fields if _LOCALITY.fullmatch(name) and not _ANSWER_TO_IT.fullmatch(name)]
     locality = [text.removeprefix("nq question: ") for name in near for text in every(name)]
     if (word := first(["separator"])) is not None and (word := word.strip().lower()) not in _SEPARATORS:

@@ -9,17 +9,19 @@ from typing import Any
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
+from surgery.base.reading.limits import Tally, TooLarge
 from surgery.base.reading.packed import decompressed
-from surgery.base.reading.tables import Grid, is_blank, sheet_grids, text_grid
+from surgery.base.reading.tables import Grid, is_blank, text_grid
 from surgery.base.reading.text import decode, read_bytes, unfenced
+from surgery.base.reading.workbooks import sheet_grids
 from surgery.facts.formats.arrow_files import arrow_rows, is_arrow
 from surgery.facts.formats.cells import unpacked
-from surgery.facts.formats.json_records import check_nesting
+from surgery.facts.formats.json_records import check_json_size
 from surgery.facts.formats.name_lists import heads_names, names_on, with_subject_column, without_header
 from surgery.facts.layouts import has_subject
 from surgery.facts.subject import is_unspaced
 
-MOST_LEADS = 50_000
+MOST_LEADS, MOST_CHARACTERS = 50_000, 2_000_000
 _LONGEST_NAME, _LONGEST_UNSPACED, _LONGEST_LEAD = 8, 12, 100  # words; characters; characters
 _JOINING = r"of|the|de|del|della|da|di|du|des|la|le|van|von|der|den|al|el|bin|ibn|upon|&"
 _WORD = re.compile(r"(?:[^\W\d_]\.){2,}|(?:[A-Z]|St|Mt|Dr|Jr)\.(?= )|[^\s\"“”„«»()\[\]{}<>*_`|/—–…]+")
@@ -44,7 +46,7 @@ def read_leads(text: PathLike | Iterable[str] | None) -> list[str]:
     if not all(isinstance(passage, str) for passage in passages):
         raise SurgeryError("text must be a file, or a list of names or passages.")
     names, words, phrases = list[str](), list[str](), list[str]()
-    for line in (line for passage in passages for line in passage.splitlines()):
+    for line in _first_lines(passages):
         items = names_on(line)
         if _is_running_text(line, items):
             for phrase in _PHRASE_END.split(line):
@@ -65,12 +67,20 @@ def read_leads(text: PathLike | Iterable[str] | None) -> list[str]:
     return leads[:MOST_LEADS]
 
 
+def _first_lines(passages: list[str]) -> list[str]:
+    """Taking text apart needs far more time and memory than the text, so only its beginning is used."""
+    if len(text := "\n".join(dict.fromkeys(passages))) > MOST_CHARACTERS:
+        warn(f"Only the first {MOST_CHARACTERS:,} characters of the text are searched for leads. Split it to try all.")
+        text = text[: max(text.rfind(mark, 0, MOST_CHARACTERS) for mark in "\n 。") + 1 or MOST_CHARACTERS]
+    return text.splitlines()
+
+
 def _read_file(path: PathLike) -> tuple[list[str], list[str]]:
     """The subjects of a file that has a field for them. Of any other file, all of its text."""
     data = decompressed(read_bytes(path), path)
     content: Any
     if is_arrow(data):
-        content = arrow_rows(data, path)
+        content = arrow_rows([(data, path)], Tally(path))
     elif data.startswith(b"PK\x03\x04"):
         content = [_rows(grid) for _, grid in sheet_grids(data, path, heads_names) if grid]
         content = content or [[cells for _, cells in grid] for _, grid in sheet_grids(data, path, bool)]
@@ -87,7 +97,7 @@ def _json(text: str, path: PathLike) -> list[Any] | None:
     named = Path(path).suffix.lower() in (".json", ".jsonl", ".ndjson")
     if not named and not re.match(r'\s*(\{\s*"|\[\s*["\[{])', text):
         return None
-    check_nesting(text, path)
+    check_json_size(text, path)
     documents, at, decoder = [], 0, json.JSONDecoder(parse_int=str, strict=False)
     try:
         while start := re.compile(r"\S").search(text, at):
@@ -104,6 +114,8 @@ def _table(text: str, path: PathLike) -> Grid:
     """Empty for running text in which a line only happens to look like a header."""
     try:
         grid = text_grid(text, path, heads_names)
+    except TooLarge:
+        raise
     except SurgeryError:  # an open quote
         return []
     regular = sum(len(cells) == len(grid[0][1]) for _, cells in grid[1:])

@@ -1,15 +1,16 @@
 """A fact file as checked facts, with every fault reported at once."""
 
 from collections import Counter, defaultdict
+from contextlib import suppress
 
-from surgery.base.errors import SurgeryError, warn
+from surgery.base.errors import SurgeryError, shown, warn
 from surgery.base.files import PathLike
+from surgery.base.reading.limits import Tally, TooLarge
 from surgery.facts.fact import Fact
 from surgery.facts.formats.json_records import Record
 from surgery.facts.formats.records import read_records, unknown_layout
 from surgery.facts.layouts import Leftovers, facts_in, is_header
 
-MAX_FACTS = 500_000
 _CAUSES, _PLACES = 20, 5  # that a message lists
 
 
@@ -46,19 +47,29 @@ def read_fact_file(
     path: PathLike, skip_invalid: bool, encoding: str | None, need_targets: bool, bare: bool = False
 ) -> tuple[list[Fact], Leftovers]:
     """The facts to work on, and what else the file says: the records marked to keep, and an audit's layers."""
-    left = Leftovers()
-    records = read_records(path, encoding, left, bare)
+    with suppress(MemoryError):
+        return _read(path, skip_invalid, encoding, need_targets, bare)
+    # Outside the handler, so that the memory which the error holds on to is free again.
+    raise SurgeryError(f"There is not enough memory to read {path}. Split it into smaller files.")
+
+
+def _read(
+    path: PathLike, skip_invalid: bool, encoding: str | None, need_targets: bool, bare: bool
+) -> tuple[list[Fact], Leftovers]:
+    left, tally = Leftovers(), Tally(path)
+    records: list[Record] = []
     placed: list[tuple[str, Fact]] = []
     faults: dict[str, list[str]] = defaultdict(list)
-    for record in records:
-        if max(len(records), len(placed)) > MAX_FACTS:
-            raise SurgeryError(f"{path} has more facts than the limit of {MAX_FACTS:,}.")
+    for record in read_records(path, encoding, left, bare):
+        records.append(record)
         try:
             if record.fault:
                 raise SurgeryError(record.fault)
-            facts = facts_in(record.content, left, bare)
+            facts = facts_in(record.content, left, tally, bare)
             if need_targets and not all(fact.target_new for fact in facts):
                 raise SurgeryError("it has no target_new")
+        except TooLarge:
+            raise
         except SurgeryError as error:
             faults[str(error)].append(record.place)
         else:
@@ -100,7 +111,7 @@ def _report_repeats(path: PathLike, placed: list[tuple[str, Fact]]) -> None:
     duplicates, conflicts = [], []
     for (_, prompt), group in groups.items():
         targets = Counter(target for _, target in group)
-        where = f"{prompt!r} ({', '.join(place for place, _ in group[:4])})"
+        where = f"{shown(prompt)} ({', '.join(place for place, _ in group[:4])})"
         duplicates += [where] * (len(group) - len(targets))
         conflicts += [where] * (len(targets.keys() - {None}) > 1)
     if duplicates:

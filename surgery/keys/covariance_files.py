@@ -39,7 +39,12 @@ def read_covariance(file: Path, d_mlp: int) -> Float[Tensor, "d_mlp d_mlp"]:
         raise SurgeryError(f"{file} is not a covariance: it is cut off, or no .npz archive.")
     try:
         with numpy.load(file, allow_pickle=False) as held:
+            # Before anything is unpacked. No number takes more than 16 bytes, and no header more than 64 kB.
+            if max((part.file_size for part in held.zip.infolist()), default=0) > 16 * d_mlp**2 + 65536:
+                raise SurgeryError(f"{file} holds an array too large for this model's {d_mlp} neurons a layer.")
             total, count = torch.from_numpy(held["mom2.mom2"].astype("float32")), float(held["mom2.count"].item())
+    except SurgeryError:
+        raise
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise SurgeryError(f"{file} is not a covariance with the arrays mom2.mom2 and mom2.count: {error}") from error
     if total.shape != (d_mlp, d_mlp):

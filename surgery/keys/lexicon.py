@@ -75,7 +75,8 @@ class Lexicon:
 
     def _foreign(self, language: str) -> Iterator[tuple[int, str]]:
         for rank, word in enumerate(wordfreq.iter_wordlist(language, "small"), 1):
-            yield _FOREIGN * (_LANGUAGE_PROBE + rank), _as_name(word)
+            dotted = language == "tr" and word.startswith("i")  # its capital keeps the dot, as in İzmir
+            yield _FOREIGN * (_LANGUAGE_PROBE + rank), "İ" + word[1:] if dotted else _as_name(word)
 
     def _own(self) -> Iterator[tuple[int, str]]:
         """Tokenizers number their commoner tokens first."""

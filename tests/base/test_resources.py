@@ -2,6 +2,7 @@
 
 import os
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -111,3 +112,26 @@ def test_bars_are_for_terminals_only(checkpoint, monkeypatch, terminal):
     download("someone/model", None, False)
     assert hidden == [not terminal] and track([], "work", True).disable is not terminal
     assert not utils.are_progress_bars_disabled()
+
+
+@pytest.mark.parametrize("error", [RuntimeError, OSError])
+def test_swap_that_cannot_be_read_counts_as_none_and_macos_counts_what_it_can_free(tmp_path, monkeypatch, error):
+    def fail():
+        raise error("performance counters are switched off")
+
+    monkeypatch.setattr(memory.psutil, "swap_memory", fail)
+    monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: SimpleNamespace(total=16, available=3, wired=2))
+    for platform, wanted in (("win32", 3), ("darwin", 14)):
+        monkeypatch.setattr(memory, "sys", SimpleNamespace(platform=platform))
+        assert memory.available_memory(tmp_path) == wanted
+
+
+def test_the_cache_drops_a_killed_runs_draft_but_not_a_fresh_one(cache, monkeypatch):
+    old, fresh = (cache / "statistics" / f".{name(letter)}.safetensors.0123abcd.tmp" for letter in "ab")
+    old.parent.mkdir(parents=True)
+    for file in (old, fresh):
+        file.write_text("content")
+    aged(old)
+    monkeypatch.setenv("LENS_SURGERY_CACHE_LIMIT", "0")
+    trim_cache(cache)
+    assert fresh.exists() and not old.exists()

@@ -3,20 +3,23 @@
 import json
 import os
 import shutil
+import time
 
 import pytest
 
 import analysis
 import surgery
 from surgery import SurgeryError
-from surgery.base.files import check_output, staged, write_text
-from surgery.cli.output import resumable, write_run
+from surgery.base.files import check_output, remember_saved, staged, write_text
+from surgery.base.ownership import stamps
+from surgery.cli.output import resumable, write_record, write_run
 from surgery.model.adapter import Adapter
 from surgery.weights.patch import make_patch
 from tiny import ROOT, write_facts
 
 STORED = ROOT / "tests" / "stored" / "v1"
 RECORD = {"command": "apply", "model": "tiny", "settings": {}, "facts": []}
+SAMPLED_ZEROS = "8b5e769dff232483"  # an earlier release's stamp of ten million zeros
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +95,7 @@ def test_force_spares_a_strangers_checkpoint(loaded, patch, checkpoint, tmp_path
 
 def test_force_replaces_our_run_with_its_report_and_our_checkpoint(loaded, patch, out, tmp_path):
     analysis.write_report(out)
-    write_run(out, loaded, patch, RECORD, patch_only=True)
+    write_run(out, loaded, patch, RECORD, patch_only=True, force=True)
     assert {file.name for file in out.iterdir()} == {"run.json", "patch.safetensors"}
     surgery.save(loaded, tmp_path / "saved")
     first = (tmp_path / "saved").stat().st_ino
@@ -139,3 +142,68 @@ def test_a_study_writes_over_neither_its_input_nor_a_strangers_files(tmp_path):
         with pytest.raises(SurgeryError, match=cause):
             analysis.run_study(config, folder)
     assert len(surgery.read_facts(facts)) == 4 and (theirs / "results.csv").read_text() == "theirs"
+
+
+def test_a_second_run_with_the_same_output_is_refused(command, checkpoint, tmp_path):
+    with resumable(tmp_path / "out"):
+        done = command("edit", checkpoint(), write_facts(tmp_path / "facts.json"), "--out", tmp_path / "out")
+    assert done.code == 2 and "Another run is writing" in done.err and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("writer", ["apply", "save"])
+def test_an_output_that_appears_during_the_work_stays(command, loaded, patch, out, tmp_path, monkeypatch, writer):
+    late = tmp_path / "late"
+    monkeypatch.setattr("surgery.checkpoints.saving.check_finite", lambda _: shutil.copytree(out, late))
+    if writer == "apply":
+        done = command("apply", out / "model", out, "--out", late)
+        assert done.code == 2 and "while this run worked" in done.err
+    else:
+        with pytest.raises(SurgeryError, match="while this run worked"):
+            surgery.save(loaded, late)
+    assert sorted(contents(late).values()) == sorted(contents(out).values())
+    assert {file.name for file in tmp_path.iterdir()} == {"out", "late"}
+
+
+@pytest.mark.parametrize("written_by", ["run", "save", "earlier release"])
+def test_force_spares_a_large_file_with_one_changed_byte(tmp_path, written_by):
+    (weights := tmp_path / "model.safetensors").write_bytes(bytes(10_000_000))
+    if written_by == "save":
+        remember_saved(tmp_path)
+    else:
+        write_record(tmp_path, {"files": stamps(tmp_path) if written_by == "run" else {weights.name: SAMPLED_ZEROS}})
+    check_output(tmp_path, True)
+    weights.write_bytes(bytes(5000) + b"\1" + bytes(10_000_000 - 5001))
+    os.utime(weights, (time.time() + 1,) * 2 if written_by == "earlier release" else (1, 1))
+    with pytest.raises(SurgeryError, match=r"changed since: model\.safetensors"):
+        check_output(tmp_path, True)
+
+
+def test_force_spares_later_weights_in_a_run_that_has_no_stamps(tmp_path):
+    shutil.copytree(STORED / "model", shutil.copytree(STORED / "run", tmp_path / "run") / "model")
+    os.utime(tmp_path / "run" / "model" / "model.safetensors", (time.time() + 3600,) * 2)
+    with pytest.raises(SurgeryError, match=r"changed since: model/model\.safetensors"):
+        check_output(tmp_path / "run", True)
+
+
+@pytest.mark.parametrize("name", ["audit.json", "run.json"])
+@pytest.mark.parametrize("released", [True, False])
+def test_force_spares_an_audit_that_the_user_marked(tmp_path, name, released):
+    folder = shutil.copytree(STORED / "audit", tmp_path / "audit")
+    if not released:
+        write_record(folder, json.loads((folder / "run.json").read_text()))
+    check_output(folder, True)
+    (folder / name).write_text((folder / name).read_text().replace('"edited": true', '"edited": "keep"'))
+    with pytest.raises(SurgeryError, match="changed since: .*" + ("audit.json" if released else name)):
+        check_output(folder, True)
+
+
+def test_a_killed_runs_draft_is_removed_and_a_living_ones_stays(tmp_path):
+    for name in (".out.0123abcd.tmp", ".out.my-notes.tmp", ".other.0123abcd.tmp", ".out.0123abcd.old"):
+        (tmp_path / name / "model").mkdir(parents=True)
+    (tmp_path / ".out.0123abcd.lock").touch()
+    with staged(tmp_path / "out", folder=True) as living:
+        with staged(tmp_path / "out", folder=True):
+            pass
+        assert living.is_dir()
+    left = {"out", ".out.my-notes.tmp", ".other.0123abcd.tmp", ".out.0123abcd.old"}
+    assert {file.name for file in tmp_path.iterdir()} == left

@@ -7,6 +7,7 @@ import surgery
 from surgery import SurgeryError
 from surgery.editors import updates
 from surgery.editors.goals import Goal, goal_keys
+from surgery.editors.rules import ft
 from surgery.editors.settings import EDITOR_PRESETS, EditSettings, preset_for
 from surgery.editors.value_search import ValueSearch
 from surgery.keys.statistics import KeyStatistics, key_statistics
@@ -235,3 +236,35 @@ def test_an_edit_that_did_not_take_says_why(model):
     facts = [surgery.Fact("The is in", "The", "Rome"), FACTS[1], surgery.Fact("We like Japan for", "Japan", "golf")]
     advice = [fact.advice for fact in surgery.edit(model, facts, "rome", 1, **EDIT | {"lr": 1e-6}).facts]
     assert "first token" in advice[0] and all("overwrite each other" in text for text in advice[1:])
+
+
+@pytest.mark.parametrize("batch_size", [1, 3])
+def test_interrupted_fine_tuning_resumes(model, tmp_path, monkeypatch, batch_size):
+    def edit(checkpoint, **more):
+        return surgery.edit(model, FACTS, "ft", 1, checkpoint=checkpoint, batch_size=batch_size, **EDIT | more).patch
+
+    def counted(job, goals, earlier):
+        if len(batches) == 1 and not stopped:
+            stopped.append(True)
+            raise KeyboardInterrupt
+        batches.append(len(goals))
+        return tuned(job, goals, earlier)
+
+    unbroken, tuned, batches, stopped = edit(None), ft._tuned, [], []
+    monkeypatch.setattr(ft, "_tuned", counted)
+    with pytest.raises(KeyboardInterrupt):
+        edit(tmp_path)
+    assert torch.equal(edit(tmp_path).delta(1), unbroken.delta(1)) and sum(batches) == len(FACTS)
+    assert len(list(tmp_path.iterdir())) == 1
+    assert torch.equal(edit(tmp_path, steps=1).delta(1), edit(None, steps=1).delta(1))
+
+
+def test_a_prompt_that_fits_only_without_prefixes_names_the_setting(model):
+    encoder, prompt = Adapter(model).encoder, "Oslo"
+    while len(encoder.text(prompt + " a Peru")) < encoder.context:
+        prompt += " a"
+    with pytest.raises(SurgeryError, match=r"^The prompt 'Oslo a .*set prefixes=0"):
+        surgery.edit(model, surgery.Fact(prompt, "Oslo", "Peru"), "rome", 1, **EDIT)
+    assert surgery.edit(model, surgery.Fact(prompt, "Oslo", "Peru"), "rome", 1, **EDIT | {"prefixes": 0}).layers == [1]
+    with pytest.raises(SurgeryError, match=r"^'Oslo a .*the model takes 128"):
+        surgery.edit(model, surgery.Fact(prompt + " a" * 9, "Oslo", "Peru"), "rome", 1, **EDIT)

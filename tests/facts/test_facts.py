@@ -11,8 +11,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 from surgery import Fact, SurgeryError, SurgeryWarning, read_facts
-from surgery.base.reading import text as text_files
-from surgery.facts import reading
+from surgery.base.reading import limits, text as text_files
 from surgery.facts.subject import find_subject
 
 HEADER = ["subject", "prompt", "target_new"]
@@ -176,7 +175,7 @@ def test_limits_on_size_and_count(read, tmp_path, monkeypatch):
         file.truncate(text_files.MAX_FILE_BYTES + 1)
     with pytest.raises(SurgeryError, match="the limit is"):
         read_facts(tmp_path / "huge.json")
-    monkeypatch.setattr(reading, "MAX_FACTS", 1)
+    monkeypatch.setattr(limits, "MAX_FACTS", 1)
     with pytest.raises(SurgeryError, match="limit of 1"):
         read(table())
 

@@ -5,6 +5,7 @@ import pytest
 
 import surgery
 from surgery import SurgeryError
+from surgery.keys.covariance_files import read_covariance
 from surgery.keys.statistics import key_statistics
 from surgery.model.adapter import Adapter
 from tiny import EDIT, FACTS, REVERSE, close
@@ -35,3 +36,9 @@ def test_the_wrong_file_is_refused(model, tmp_path, layer, moment, cause):
     np.savez(file := tmp_path / f"layers.{layer}.mlp.npz", **{"mom2.mom2": moment, "mom2.count": 1})
     with pytest.raises(SurgeryError, match=cause):
         surgery.edit(model, FACTS, "rome", 1, corpus=file, **EDIT)
+
+
+def test_an_array_too_large_for_the_model_is_not_unpacked(tmp_path):
+    np.savez_compressed(file := tmp_path / "a.npz", **{"mom2.mom2": np.zeros((500, 500)), "mom2.count": 1})
+    with pytest.raises(SurgeryError, match="too large for this model's 48 neurons"):
+        read_covariance(file, 48)

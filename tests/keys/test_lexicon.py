@@ -1,6 +1,9 @@
 """The lexicon, and the whitening that is fitted to it."""
 
+from itertools import islice
+
 import torch
+import wordfreq
 
 import surgery
 from surgery.keys.lexicon import Lexicon, word_rows
@@ -28,3 +31,12 @@ def test_whitening_comes_close_to_the_inverse_covariance_where_a_diagonal_does_n
     exact = torch.linalg.solve(keys.T.cov(), centred.T).T
     assert torch.cosine_similarity(Whitening.of(keys).solver(Adapter(model))(keys[:50]), exact).min() > 0.9
     assert torch.cosine_similarity(centred / keys.var(0), exact).max() < 0.8
+
+
+def test_languages_with_only_a_small_list_count_if_the_tokenizer_spells_them(model):
+    wanted = ["hi", "id", "ko", "tr", "vi"]
+    common = {language: wordfreq.top_n_list(language, 200) for language in wanted}
+    model.tokenizer.add_tokens([f" {word}" for words in common.values() for word in words])
+    lexicon = Lexicon(Adapter(model))
+    assert set(wanted) <= set(lexicon.languages) and "ru" not in lexicon.languages
+    assert {"사람", "İçin", "Không", "नहीं", "Dengan"} <= set(islice(lexicon, 70_000))

@@ -11,8 +11,9 @@ from typing import Any
 
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
-from surgery.base.reading.text import MAX_FILE_BYTES
+from surgery.base.reading.limits import MAX_FILE_BYTES, check_limit, read_within
 
+_UNPACKED = "bytes when unpacked"
 _OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 
 
@@ -22,13 +23,9 @@ def decompressed(data: bytes, path: PathLike) -> bytes:
         opened = next((opener(io.BytesIO(data)) for mark, opener in _OPENERS.items() if re.match(mark, data)), None)
         if opened is None and data.startswith(b"PK\x03\x04") and zipfile.is_zipfile(io.BytesIO(data)):
             archive = zipfile.ZipFile(io.BytesIO(data))
-            opened = archive.open(names[0]) if len(names := archive.namelist()) == 1 else None
-        if opened is None:
-            return data
-        content = io.BytesIO()
-        while piece := opened.read(1 << 20):
-            if content.write(piece) and content.tell() > MAX_FILE_BYTES:
-                raise SurgeryError(f"{path} unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes.")
-        return content.getvalue()
+            if len(members := archive.infolist()) == 1:
+                check_limit(path, _UNPACKED, members[0].file_size, MAX_FILE_BYTES)
+                opened = archive.open(members[0])
+        return data if opened is None else read_within(opened, path, _UNPACKED, MAX_FILE_BYTES)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise SurgeryError(f"{path} is compressed, and cut off or damaged: {error}.") from error

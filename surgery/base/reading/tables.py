@@ -1,22 +1,21 @@
-"""CSV, TSV and xlsx files as numbered rows of cells."""
+"""CSV and TSV files as numbered rows of cells."""
 
 import csv
-import io
 import re
-import warnings
-import zipfile
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
-from surgery.base.reading.text import MAX_FILE_BYTES
+from surgery.base.reading.limits import MAX_CELLS, MAX_COLUMNS, MAX_FACTS, MAX_LINES, check_limit
 
 Grid = list[tuple[int, list[Any]]]
 """The rows that are not empty, each with its number in the file."""
 
 _DELIMITERS = ("\t", ",", ";", "|")
-_SEARCHED = 50  # lines that may stand above the table
+SEARCHED_ROWS = 50  # among which the table must begin
+_LONGEST_NAME, _LONGEST_HEADER = 1000, 100_000  # characters that are looked at
 
 
 def column_name(cell: object) -> str:
@@ -24,72 +23,64 @@ def column_name(cell: object) -> str:
     >>> column_name(" Target  New ")
     'target_new'
     """
-    return re.sub(r"[\W_]+", "_", str(cell or "").casefold()).strip("_")
+    return re.sub(r"[\W_]+", "_", str(cell or "")[:_LONGEST_NAME].casefold()).strip("_")
 
 
 def text_grid(text: str, path: PathLike, starts: Callable[[list[str]], bool]) -> Grid:
     """The table from the first row that `starts` accepts, which also settles the delimiter. Empty if none does."""
-    lines = text.split("\n", _SEARCHED)
-    for skipped, line in enumerate(lines[:_SEARCHED]):
+    check_limit(path, "lines", text.count("\n"), MAX_LINES)
+    start = 0
+    for skipped in range(SEARCHED_ROWS):
+        sample = text[start : start + _LONGEST_HEADER]  # a few lines, because a quoted cell may hold a line break
+        line = sample.partition("\n")[0]
         for delimiter in (mark for mark in _DELIMITERS if mark in line):
-            # A few lines, because a quoted cell may hold a line break.
-            sample = "\n".join(lines[skipped:])[:100_000]
             plain = [_unquoted(cell) for cell in line.split(delimiter)]
             if (delimiter == "\t" and starts(plain)) or starts(next(_reader(sample, delimiter, strict=False))):
-                rows = _rows("\n".join(lines[skipped:]), delimiter, path, skipped)
-                return [(number, cells) for number, cells in rows if any(cell.strip() for cell in cells)]
+                return _grid(text[start:], delimiter, path, skipped)
+        if not (start := text.find("\n", start) + 1):
+            break
     return []
 
 
+def _grid(text: str, delimiter: str, path: PathLike, skipped: int) -> Grid:
+    check_limit(path, "cells", text.count(delimiter) + text.count("\n"), MAX_CELLS)
+    filled = (row for row in _rows(text, delimiter, path, skipped) if "".join(row[1]).strip())
+    if grid := list(islice(filled, MAX_FACTS + 2)):
+        check_limit(path, "records", len(grid) - 1, MAX_FACTS)
+        check_limit(path, "columns", len(grid[0][1]), MAX_COLUMNS)
+        check_limit(path, "cells", len(grid) * len(grid[0][1]), MAX_CELLS)  # short rows are filled up later
+    return grid
+
+
+def _lines(text: str) -> Iterator[str]:
+    """With their line feeds. A StringIO would copy the text, at four bytes to a letter."""
+    return (found[0] for found in re.finditer(r".*\n|.+", text))
+
+
 def _reader(text: str, delimiter: str, strict: bool) -> Any:
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    return csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _rows(text: str, delimiter: str, path: PathLike, skipped: int) -> Grid:
-    if delimiter == "\t":
-        # Most TSV files use quotes as plain text. Only line breaks in cells need a real parser.
-        plain = [line.split("\t") for line in text.split("\n")]
-        if '"' not in text or len({len(cells) for cells in plain if "".join(cells).strip()}) == 1:
-            return [(skipped + at, [_unquoted(cell) for cell in cells]) for at, cells in enumerate(plain, 1)]
-    rows: Grid = []
-    padded = re.sub(rf'((?:^|(?<={re.escape(delimiter)})) *"(?:[^"]|"")*+") *', r"\1", text, flags=re.MULTILINE)
+def _rows(text: str, delimiter: str, path: PathLike, skipped: int) -> Iterator[tuple[int, list[str]]]:
+    # Most TSV files use quotes as plain text. Only line breaks in cells need a real parser.
+    if delimiter == "\t" and ('"' not in text or len({line.count("\t") for line in _lines(text) if line.strip()}) == 1):
+        for number, line in enumerate(_lines(text), skipped + 1):
+            yield number, [_unquoted(cell) if '"' in cell else cell for cell in line.removesuffix("\n").split("\t")]
+        return
+    if '" ' in text:
+        text = re.sub(rf'((?:^|(?<={re.escape(delimiter)})) *"(?:[^"]|"")*+") *', r"\1", text, flags=re.MULTILINE)
+    number = skipped
     try:
-        for cells in _reader(padded, delimiter, strict=True):
-            rows.append((skipped + len(rows) + 1, cells))
+        for number, cells in enumerate(_reader(text, delimiter, strict=True), skipped + 1):
+            yield number, cells
     except csv.Error as error:
         cause = f"a quote is not closed, or a cell is too long ({error})"
-        raise SurgeryError(f"{path}, row {skipped + len(rows) + 1}: {cause}.") from None
-    return rows
+        raise SurgeryError(f"{path}, row {number + 1}: {cause}.") from None
 
 
 def _unquoted(cell: str) -> str:
     match = re.fullmatch(r'\s*"((?:[^"]|"")*+)"\s*', cell)
     return match[1].replace('""', '"') if match else cell
-
-
-def sheet_grids(data: bytes, path: PathLike, starts: Callable[[list[Any]], bool]) -> Iterator[tuple[str, Grid]]:
-    """Each sheet's name and table, from the first row that `starts` accepts. A hidden one's is empty."""
-    import openpyxl  # slow to import, and few files need it
-
-    try:
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked > MAX_FILE_BYTES:
-            raise SurgeryError(f"{path} unpacks to {unpacked:,} bytes; the limit is {MAX_FILE_BYTES:,}.")
-        with warnings.catch_warnings(action="ignore"):  # about styles
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            if sheet.sheet_state != "visible":
-                yield sheet.title, []
-                continue
-            sheet.reset_dimensions()  # type: ignore[attr-defined]  # some programs write a size that is too small
-            rows = enumerate(sheet.iter_rows(values_only=True), 1)
-            grid = [(at, list(cells)) for at, cells in rows if any(not is_blank(cell) for cell in cells)]
-            first = next((at for at, (_, cells) in enumerate(grid[:_SEARCHED]) if starts(cells)), len(grid))
-            yield sheet.title, grid[first:]
-    except SurgeryError:
-        raise
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, ValueError, EOFError) as error:
-        raise SurgeryError(f"{path} is cut off, or not an xlsx workbook: {error}.") from error
 
 
 def is_blank(cell: object) -> bool:

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
+from surgery.base.reading.limits import MAX_CORPUS_BYTES, MAX_FILE_BYTES, read_within
 from surgery.base.reading.placeholders import check_downloaded
 
-MAX_FILE_BYTES = 1 << 30
-
+_JUDGED = 1 << 20  # bytes, from which a code page is judged
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,14 +27,15 @@ def check_file(path: PathLike) -> Path:
         raise SurgeryError(f"The file {path} does not exist.")
     if file.is_dir():
         raise SurgeryError(f"{path} is a folder, and a file is needed.")
-    if file.stat().st_size > MAX_FILE_BYTES:
-        raise SurgeryError(f"{path} has {file.stat().st_size:,} bytes; the limit is {MAX_FILE_BYTES:,}.")
     return file
 
 
-def read_bytes(path: PathLike) -> bytes:
+def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
-        return check_file(path).read_bytes()
+        if (size := check_file(path).stat().st_size) > limit:
+            raise SurgeryError(f"{path} has {size:,} bytes; the limit is {limit:,}.")
+        with Path(path).open("rb") as source:  # a pipe or a device tells no size
+            return read_within(source, path, "bytes", limit)
     except OSError as error:
         raise SurgeryError(f"Cannot read {path}: {error.strerror}.") from error
 
@@ -65,7 +66,7 @@ def check_corpus(corpus: PathLike) -> None:
 
 
 def read_corpus(path: PathLike) -> str:
-    text = read_text(path).strip()
+    text = decode(read_bytes(path, MAX_CORPUS_BYTES), path).strip()
     if not text:
         raise SurgeryError(f"The corpus {path} is empty.")
     return text
@@ -99,12 +100,12 @@ def _windows(data: bytes, path: PathLike, named: str | None, error: UnicodeDecod
         raise SurgeryError(f"{where}: this is not valid {named}. The file may be cut off or damaged.")
     advice = "Save the file as UTF-8, or name a fact file's code page with --encoding (such as cp1251 or gbk)."
     text = data.decode("cp1252", errors="replace")
-    if sum(ord(letter) > 127 for letter in data.decode(errors="ignore")) > data.decode(errors="replace").count(
-        "\ufffd"
-    ):
+    near = slice(max(0, error.start - _JUDGED // 2), error.start + _JUDGED // 2)
+    as_utf8 = data[near].decode(errors="replace")
+    if sum(ord(letter) > 127 for letter in as_utf8) > 2 * as_utf8.count("\ufffd"):
         raise SurgeryError(f"{where}: the file is UTF-8 but for here. It may be cut off, or mix encodings. {advice}")
     # In Western text accents stand mostly alone. Other scripts give unbroken runs of them.
-    foreign = [ord(letter) > 127 and unicodedata.category(letter)[0] not in "PZ" for letter in text]
+    foreign = [ord(letter) > 127 and unicodedata.category(letter)[0] not in "PZ" for letter in text[near]]
     runs = sum(all(foreign[at : at + 3]) for at in range(len(foreign) - 2) if foreign[at])
     if "\ufffd" in text or runs > sum(foreign) / 8:
         raise SurgeryError(f"{where}: the text is neither Unicode nor Western European. {advice}")

@@ -16,7 +16,7 @@ _TOKEN = re.compile(
 )
 _WORDS = {"None": None, "null": None, "nan": None, "NaN": None, "True": True, "False": False}
 _CLOSING = {"[": "]", "(": ")", "{": "}"}
-_DEEPEST = 16
+_DEEPEST, _LONGEST = 16, 1_000_000  # levels; characters
 
 
 def unpacked(cell: Any) -> Any:
@@ -25,7 +25,9 @@ def unpacked(cell: Any) -> Any:
     >>> unpacked("['Paris' 'City of Light']"), unpacked("{'str': 'Rome'}"), unpacked("[INST] Hi")
     (['Paris', 'City of Light'], {'str': 'Rome'}, '[INST] Hi')
     """
-    if not isinstance(cell, str) or not re.match(r"""\s*(\[|\{\s*['"]|\(\s*(['"].*,|\))|array\()""", cell, re.DOTALL):
+    if not isinstance(cell, str) or len(cell) > _LONGEST:
+        return cell
+    if not re.match(r"""\s*(\[|\{\s*['"]|\(\s*(['"].*,|\))|array\()""", cell, re.DOTALL):
         return cell
     try:
         return json.loads(cell, parse_int=str, parse_float=str)

@@ -3,15 +3,18 @@
 import json
 import re
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
+from surgery.base.reading.limits import MAX_CELLS, MAX_FACTS, Tally, check_limit
 from surgery.base.reading.tables import column_name
 from surgery.facts.layouts import SUBJECT, Leftovers, has_subject, is_header
 from surgery.facts.marks import audit_layers
 
 MAX_NESTING = 64
+_UP_TO_A_BRACKET = re.compile(r'(?:[^"\[\]{}]++|"(?:[^"\\\n]++|\\.)*+"?)*+(?:([\[{])|([\]}])|\Z)')
 
 
 @dataclass(frozen=True)
@@ -22,19 +25,21 @@ class Record:
 
 
 def json_records(text: str, path: PathLike, left: Leftovers) -> list[Record]:
-    check_nesting(text, path)
+    check_json_size(text, path)
     decoder = json.JSONDecoder(object_pairs_hook=_Pairs.of, parse_float=_number, parse_int=str, strict=False)
     try:
         document = decoder.decode(text)
         left.layers = audit_layers(document, path)
-        return _numbered(_rows(document, path))
+        return _numbered(_rows(document, path), path)
     except json.JSONDecodeError as error:
-        lines = [(at, line.strip()) for at, line in enumerate(text.split("\n"), 1) if line.strip()]
+        filled = ((at, line.strip()) for at, line in enumerate(text.split("\n"), 1) if line.strip())
+        lines = list(islice(filled, MAX_FACTS + 1))
         whole = sum(line[0] == "{" and line[-1] == "}" for _, line in lines)
         if whole * 2 < len(lines) or len(lines) == 1 or lines[0][1][0] in "[/":
             documents = _in_turn(decoder, text, path, error)
             left.layers = sorted({layer for value in documents for layer in audit_layers(value, path)})
-            return _numbered([row for value in documents for row in _rows(value, path)])
+            return _numbered([row for value in documents for row in _rows(value, path)], path)
+    Tally(path).add(len(lines))
     records = []
     for number, line in lines:
         try:
@@ -51,13 +56,15 @@ def _in_turn(decoder: json.JSONDecoder, text: str, path: PathLike, first: json.J
         while start := filled.search(text, at):
             value, at = decoder.raw_decode(text, start.start())
             values.append(value)
+            check_limit(path, "records", len(values), MAX_FACTS)
     except json.JSONDecodeError as error:
         worst = max(error, first, key=lambda found: found.pos)
         raise SurgeryError(f"{path}, line {worst.lineno}: this is not valid JSON ({worst.msg}).") from None
     return values
 
 
-def _numbered(rows: list[Any]) -> list[Record]:
+def _numbered(rows: list[Any], path: PathLike) -> list[Record]:
+    Tally(path).add(len(rows))
     return [_record(f"record {at}", row) for at, row in enumerate(rows, 1)]
 
 
@@ -82,13 +89,20 @@ class _Pairs(dict[str, Any]):
         return made
 
 
-def check_nesting(text: str, path: PathLike) -> None:
-    depth = 0
-    for found in re.finditer(r'"(?:[^"\\\n]++|\\.)*+"?|([\[{])|([\]}])', text):
-        depth += (found.lastindex == 1) - (found.lastindex == 2)
-        if depth > MAX_NESTING:
-            line = text.count("\n", 0, found.start()) + 1
-            raise SurgeryError(f"{path}, line {line}: the JSON is nested deeper than the limit of {MAX_NESTING}.")
+def check_json_size(text: str, path: PathLike) -> None:
+    """Before parsing, which takes many times the text's memory. Commas and line feeds stand for the values."""
+    check_limit(path, "cells", max(text.count(","), text.count("\n")), MAX_CELLS)
+    items = [0]  # the lists and objects so far, within each that is open
+    for found in _UP_TO_A_BRACKET.finditer(text):
+        if found.lastindex == 2 and len(items) > 1:
+            items.pop()
+        elif found.lastindex == 1:
+            items[-1] += 1
+            check_limit(path, "records", items[-1] - 1, MAX_FACTS)  # one may be a header
+            items.append(0)
+            if len(items) > MAX_NESTING + 1:
+                line = text.count("\n", 0, found.end()) + 1
+                raise SurgeryError(f"{path}, line {line}: the JSON is nested deeper than the limit of {MAX_NESTING}.")
 
 
 def _rows(value: Any, path: PathLike) -> list[Any]:
@@ -123,12 +137,15 @@ def _rows_of_object(value: dict[str, Any], path: PathLike) -> list[Any]:
             if repeated := getattr(index, "repeated", None):
                 raise SurgeryError(f"{path}: the index {repeated!r} is there twice. Reset the index, and write again.")
             labels = dict.fromkeys(label for column in value.values() if isinstance(column, dict) for label in column)
+            Tally(path).add(len(labels), len(labels) * len(value))
             return [
                 {key: part.get(at) if isinstance(part, dict) else part for key, part in value.items()} for at in labels
             ]
         if is_header(list(lists)) and (subjects is not None or len(lists) == len(value) > 1):
             if len({len(item) for item in lists.values()}) > 1:
                 raise SurgeryError(f"{path}: the lists {', '.join(lists)} differ in length.")
+            count = len(next(iter(lists.values())))
+            Tally(path).add(count, count * len(value))
             shared = {key: item for key, item in value.items() if key not in lists and not isinstance(item, dict)}
             return [shared | dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
         return [value]

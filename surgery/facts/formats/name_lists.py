@@ -16,7 +16,7 @@ _BETWEEN, _COMMAS = ";\t|、；•؛", ",，،"
 
 def heads_names(cells: Sequence[object]) -> bool:
     """Whether a table's row is a header with a column of names."""
-    short = all(len(str(cell).split()) <= 5 for cell in cells)
+    short = all(len(str(cell).split(maxsplit=5)) <= 5 for cell in cells)
     return short and (has_subject(cells) or any(column_name(cell) in _HEADERS for cell in cells))
 
 
@@ -32,6 +32,11 @@ def without_header(lines: list[str]) -> list[str]:
     """The lines that are not empty, but for a first one such as "Names:"."""
     filled = [line for line in lines if line.strip()]
     return filled[1:] if len(filled) > 1 and column_name(filled[0]) in _HEADERS else filled
+
+
+def separators(text: str) -> int:
+    """How many marks could stand between two names on a line."""
+    return sum(map(text.count, _BETWEEN + _COMMAS))
 
 
 def names_on(line: str, commas: bool = True) -> list[str]:

@@ -7,12 +7,14 @@ from pathlib import Path
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
+from surgery.base.reading.limits import MAX_FACTS, Tally, check_limit
 from surgery.base.reading.packed import decompressed
-from surgery.base.reading.tables import Grid, column_name, is_blank, sheet_grids, text_grid
+from surgery.base.reading.tables import Grid, column_name, is_blank, text_grid
 from surgery.base.reading.text import decode, read_bytes, unfenced
+from surgery.base.reading.workbooks import sheet_grids
 from surgery.facts.formats.arrow_files import arrow_rows, dataset_files, is_arrow
 from surgery.facts.formats.json_records import Record, json_records
-from surgery.facts.formats.name_lists import heads_names, names_on, with_subject_column, without_header
+from surgery.facts.formats.name_lists import heads_names, names_on, separators, with_subject_column, without_header
 from surgery.facts.layouts import PROMPT, SUBJECT, Leftovers, is_header
 
 _NO_HEADER = "has no header row with the columns 'subject' and 'prompt' in its first 50 rows."
@@ -26,15 +28,15 @@ _UNREAD = {
 }
 
 
-def read_records(path: PathLike, encoding: str | None, left: Leftovers, bare: bool = False) -> list[Record]:
+def read_records(path: PathLike, encoding: str | None, left: Leftovers, bare: bool = False) -> Iterable[Record]:
     """The format is told from the content, since names often lie. With `bare`, a list of names will do."""
     starts = heads_names if bare else is_header
     if Path(path).is_dir() and (files := dataset_files(Path(path))):
-        rows = [row for file in files for row in arrow_rows(read_bytes(file), file)]
+        rows = arrow_rows(((read_bytes(file), file) for file in files), Tally(path))
         return [Record(f"row {at}", row) for at, row in enumerate(rows, 1)]
     data = decompressed(read_bytes(path), path)
     if is_arrow(data):
-        return [Record(f"row {at}", row) for at, row in enumerate(arrow_rows(data, path), 1)]
+        return [Record(f"row {at}", row) for at, row in enumerate(arrow_rows([(data, path)], Tally(path)), 1)]
     if data.startswith(b"PK\x03\x04"):
         sheets = {name: with_subject_column(grid) if bare else grid for name, grid in sheet_grids(data, path, starts)}
         if not any(sheets.values()):
@@ -43,7 +45,7 @@ def read_records(path: PathLike, encoding: str | None, left: Leftovers, bare: bo
             warn(
                 f"{path}: sheets that are hidden, or lack 'subject' and 'prompt', were left out: {', '.join(ignored)}."
             )
-        return [record for name, grid in sheets.items() if grid for record in _table(grid, path, f"sheet {name}, ")]
+        return (record for name, grid in sheets.items() if grid for record in _table(grid, path, f"sheet {name}, "))
     if kind := next((kind for mark, kind in _UNREAD.items() if re.match(mark, data)), None):
         raise SurgeryError(f"{path} is {kind}. Save the facts as CSV, JSON, Parquet or plain xlsx.")
     text = unfenced(decode(data, path, encoding))
@@ -54,13 +56,14 @@ def read_records(path: PathLike, encoding: str | None, left: Leftovers, bare: bo
     if not (grid := text_grid(text, path, starts)):
         if bare:
             return _listed_names(text, path)
-        first = re.split(r"[,;\t|]", text.strip().partition("\n")[0])
+        first = re.split(r"[,;\t|]", text.lstrip()[:1000].partition("\n")[0])
         raise SurgeryError(f"{path} {_NO_HEADER} {unknown_layout(first)}")
-    return list(_table(_whole_numbers(with_subject_column(grid) if bare else grid), path))
+    return _table(_whole_numbers(with_subject_column(grid) if bare else grid), path)
 
 
 def _listed_names(text: str, path: PathLike) -> list[Record]:
     lines = without_header(text.split("\n"))
+    check_limit(path, "names", len(lines) + separators(text), MAX_FACTS)
     if len(cells := names_on(lines[0])) > 1 and any(column_name(cell) in PROMPT for cell in cells):
         raise SurgeryError(f"{path} is a table with no column of subjects. {unknown_layout(cells)}")
     # In a list with one name on most lines, a comma belongs to its name.
@@ -91,11 +94,14 @@ def _whole_numbers(grid: Grid) -> Grid:
 def _table(grid: Grid, path: PathLike, sheet: str = "") -> Iterator[Record]:
     names = [column_name(cell) for cell in grid[0][1]]
     width = max(at for at, name in enumerate(names) if name) + 1
+    Tally(path).add(cells=len(grid) * len(names))
+    seen = set[str]()
     for at, name in enumerate(names):
-        if name.startswith(("rephrase", "paraphrase")) and name in names[:at]:
+        if name.startswith(("rephrase", "paraphrase")) and name in seen:
             names[at] = f"rephrase_{1000 + at}"
-        elif name and name in names[:at]:
+        elif name and name in seen:
             raise SurgeryError(f"{path}, {sheet}row {grid[0][0]}: the column {name!r} is there twice.")
+        seen.add(name)
     # A repeated header, and the rule under one in Markdown, are no records.
     for number, cells in grid[1:]:
         place = f"{sheet}row {number}"
