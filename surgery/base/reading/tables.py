@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Callable, Iterator
 from itertools import islice
+from operator import itemgetter
 from typing import Any
 
 from surgery.base.errors import SurgeryError
@@ -68,7 +69,7 @@ def _rows(text: str, delimiter: str, path: PathLike, skipped: int) -> Iterator[t
             yield number, [_unquoted(cell) if '"' in cell else cell for cell in line.removesuffix("\n").split("\t")]
         return
     if '" ' in text:
-        text = re.sub(rf'((?:^|(?<={re.escape(delimiter)})) *"(?:[^"]|"")*+") *', r"\1", text, flags=re.MULTILINE)
+        text = re.sub(rf'((?<![^\n{re.escape(delimiter)}]) *+"(?:[^"]++|"")*+") *', itemgetter(1), text)
     number = skipped
     try:
         for number, cells in enumerate(_reader(text, delimiter, strict=True), skipped + 1):

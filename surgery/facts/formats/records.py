@@ -7,7 +7,7 @@ from pathlib import Path
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
-from surgery.base.reading.limits import MAX_FACTS, Tally, check_limit
+from surgery.base.reading.limits import MAX_FACTS, MAX_LIST_CHARACTERS, Tally, check_limit
 from surgery.base.reading.packed import decompressed
 from surgery.base.reading.tables import Grid, column_name, is_blank, text_grid
 from surgery.base.reading.text import decode, read_bytes, unfenced
@@ -62,6 +62,7 @@ def read_records(path: PathLike, encoding: str | None, left: Leftovers, bare: bo
 
 
 def _listed_names(text: str, path: PathLike) -> list[Record]:
+    check_limit(path, "characters in a plain list", len(text), MAX_LIST_CHARACTERS)
     lines = without_header(text.split("\n"))
     check_limit(path, "names", len(lines) + separators(text), MAX_FACTS)
     if len(cells := names_on(lines[0])) > 1 and any(column_name(cell) in PROMPT for cell in cells):
