@@ -11,7 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 from surgery.editors.goals import Goal
 from surgery.editors.settings import EditSettings
 from surgery.gated import GatedSVD
-from surgery.hooks import sphere
+from surgery.model.hooking.mlp_hooks import sphere
 from surgery.model.tokens import Prompt
 from surgery.scoring.metrics import kl_divergence
 

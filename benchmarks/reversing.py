@@ -10,7 +10,8 @@ from benchmarks import baselines
 from benchmarks.common import TRAINED, Bench, Row, memory_ratio, share_of_peak, speed_up, time_ratio
 from benchmarks.measuring import command, seconds
 from surgery.model.adapter import Adapter
-from surgery.reversal.gate_optimiser import GateOptimiser, Losses
+from surgery.reversal.gate_optimiser import GateOptimiser
+from surgery.reversal.losses import losses_for
 from surgery.reversal.settings import reverse_settings
 
 _LAYERS = {"GPT-2": 3, "SmolLM2": 5}
@@ -82,7 +83,7 @@ class _Epoch:
 
     def ours(self, batch_size: int | None) -> float:
         settings = reverse_settings("released", _FACTS, {"batch_size": batch_size})
-        losses = Losses(self.adapter, self.module, self.prompts, self.reference, settings)
+        losses = losses_for(self.adapter, self.module, self.prompts, self.reference, settings)
         with self.adapter.coarse():  # as within `reverse`
             return seconds(GateOptimiser(losses, 0).epoch, 3)
 

@@ -1,6 +1,6 @@
 """A module that stands in for an MLP's output matrix, with learnable gates on its singular vectors."""
 
-import math
+import copy
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,14 +10,16 @@ from torch import Tensor, nn
 
 from surgery.base.choices import SIDES
 from surgery.base.errors import SurgeryError, check_choice
-from surgery.hooks import Positions, index
 from surgery.model.adapter import Adapter, Model
+from surgery.model.hooking.positions import Positions, chosen_tokens
+from surgery.model.hooking.splice import splice
 from surgery.model.products import product
-from surgery.model.splice import splice
 from surgery.model.torch_state import standard_torch
 from surgery.weights.gates import START, Gates
 from surgery.weights.patch import Patch, make_patch
 from surgery.weights.spectrum import Spectrum, decompose
+
+_FIT = 0.02  # how closely a matrix must have the singular vectors that gates were learned on; bfloat16 does
 
 
 class GatedSVD(nn.Module):
@@ -28,13 +30,15 @@ class GatedSVD(nn.Module):
     Args:
         model: A HookedTransformer or a TransformerBridge.
         layer: Whose `W_out` it stands in for.
-        rank: How many singular vectors get gates.
+        rank: How many singular vectors get gates. Leave it out if you give `gates`.
         sides: `"both"`, `"u"` or `"v"`.
         renormalise: Scale the gated vectors back to norm 1.
-        positions: Confines the gates to one token of each row, and may be set at any time. None means every token.
+        positions: Confines the gates to one token of each row, or to a batch × pos mask. It may be set at any time.
+            None means every token.
+        gates: Start from these, such as a reversal's `result.gates[layer]`, with their rank and their `renormalise`.
 
     Raises:
-        SurgeryError: For a layer or a rank that the model lacks.
+        SurgeryError: For a layer or a rank that the model lacks, or gates that were learned on other weights.
 
     Example:
         >>> with surgery.GatedSVD(model, layer=5, rank=64) as gated:  # doctest: +SKIP
@@ -51,23 +55,26 @@ class GatedSVD(nn.Module):
         self,
         model: Model,
         layer: int,
-        rank: int,
+        rank: int | None = None,
         *,
         sides: str = "both",
         renormalise: bool = True,
         positions: Positions | None = None,
+        gates: Gates | None = None,
     ) -> None:
         super().__init__()
         check_choice("sides", sides, SIDES)
         self._adapter = Adapter(model)  # not a module, so the model's parameters stay out of ours
         (self.layer,) = self._adapter.layers(layer)
-        self.renormalise, self.positions = renormalise, positions
-        spectrum = decompose(self._adapter.weight(self.layer), rank)
+        weight = self._adapter.weight(self.layer)
+        start = _fresh(weight, rank, renormalise) if gates is None else _fitting(gates, weight, rank)
+        self.renormalise, self.positions = start.renormalise, positions
         for name in ("left", "values", "right"):
-            self.register_buffer(name, getattr(spectrum, name))
-        start = math.log(START / (1 - START))
-        self.q_u = None if sides == "v" else nn.Parameter(torch.full_like(spectrum.left, start).contiguous())
-        self.q_v = None if sides == "u" else nn.Parameter(torch.full_like(spectrum.right, start).contiguous())
+            self.register_buffer(name, getattr(start.spectrum, name).detach().to(weight.device, copy=True))
+        if sides != "both" and (closed := start.v if sides == "u" else start.u).amin() < closed.amax():
+            raise SurgeryError(f"These gates act on both sides, and sides is {sides!r}.")
+        self.q_u = None if sides == "v" else _logits(start.u, weight.device)
+        self.q_v = None if sides == "u" else _logits(start.v, weight.device)
         self._remove: Callable[[], None] | None = None
 
     @property
@@ -90,8 +97,8 @@ class GatedSVD(nn.Module):
     def _extra(self, keys: Float[Tensor, "*token d_mlp"]) -> Float[Tensor, "*token d_model"]:
         if self.positions is None:
             return self.change(keys)
-        at = index(self.positions, keys)
-        return self.left.new_zeros(*keys.shape[:-1], len(self.left)).index_put(at, self.change(keys[at]))
+        chosen = chosen_tokens(self.positions, keys)
+        return self.left.new_zeros(*chosen.shape, len(self.left)).index_put((chosen,), self.change(keys[chosen]))
 
     @standard_torch()
     @torch.no_grad()
@@ -119,5 +126,39 @@ class GatedSVD(nn.Module):
     def __exit__(self, *_: Any) -> None:
         self.detach()
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The copy has gates of its own, acts on the same model, and is not attached."""
+        other = memo[id(self)] = type(self).__new__(type(self))
+        model = memo.get(id(self._adapter.model), self._adapter.model)  # unless the model was copied along
+        own = copy.deepcopy(vars(self) | {"_adapter": None, "_remove": None}, memo)
+        vars(other).update(own | {"_adapter": Adapter(model)})
+        return other
+
     def extra_repr(self) -> str:
         return f"layer={self.layer}, rank={len(self.values)}, attached={self._remove is not None}"
+
+
+def _fresh(weight: Float[Tensor, "d_model d_mlp"], rank: Any, renormalise: bool) -> Gates:
+    spectrum = decompose(weight, rank)
+    return Gates(torch.full_like(spectrum.left, START), torch.full_like(spectrum.right, START), spectrum, renormalise)
+
+
+def _fitting(gates: Gates, weight: Float[Tensor, "d_model d_mlp"], rank: int | None) -> Gates:
+    if not isinstance(gates, Gates):
+        raise SurgeryError(f"gates must be one layer's Gates, such as result.gates[layer]; got {type(gates).__name__}.")
+    if rank not in (None, gates.rank):
+        raise SurgeryError(f"The gates have rank {gates.rank}, and rank is {rank}. Leave it out.")
+    if (len(gates.u), len(gates.v)) == weight.shape:
+        wanted = gates.spectrum.matrix.left.to(weight.device).T
+        gap = product(gates.spectrum.right.to(weight.device).T, weight) - wanted
+        # TransformerLens's weight processing takes the mean from each output.
+        if (gap - gap.mean(1, keepdim=True)).norm() <= _FIT * wanted.norm():
+            return gates
+    raise SurgeryError(
+        "These gates were learned on another matrix: of another model or layer, or from before their own patch was "
+        "applied."
+    )
+
+
+def _logits(gates: Tensor, device: torch.device) -> nn.Parameter:
+    return nn.Parameter(gates.detach().to(device).logit(eps=1e-7).contiguous())

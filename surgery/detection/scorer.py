@@ -12,7 +12,6 @@ from surgery.keys.lexicon import NAME_CONTEXT, Lexicon, word_rows
 from surgery.keys.sinks import Sinks
 from surgery.keys.whitening import Whitening
 from surgery.model.adapter import Adapter
-from surgery.model.passes.fast import FastPasses
 from surgery.model.tokens import Row
 from surgery.weights.spectrum import Spectrum
 
@@ -35,9 +34,7 @@ class Scorer:
     ) -> None:
         self.adapter, self.layers, self.reads_changes = adapter, list(layers), changes is not None
         self.readers = weight_responses(adapter, layers) if changes is None else change_responses(changes)
-        # The plain pass takes one row at a time, so it gets a smaller sample.
-        share = 1 if isinstance(adapter.passes, FastPasses) else 4
-        listed = Lexicon(adapter).sample(min(words, 8 * adapter.d_mlp) // share)
+        listed = Lexicon(adapter).sample(min(words, 8 * adapter.d_mlp))
         sample = word_rows(adapter.encoder, listed[::2]) + word_rows(adapter.encoder, listed[1::2], NAME_CONTEXT)
         # A whitening fits the words that it was made from too well, so others set the scale.
         whitenings = _whitenings(adapter, [row for at, row in enumerate(sample) if at % 4], self.layers)

@@ -71,7 +71,7 @@ def audit(
         return Audit([], [], None, None, layer_scores=[0.0] * adapter.n_layers, **fields)
     # A clean first layer answers rare tokens as it would an edit, and editors do not write in the top third.
     layers = sorted(changes) if changes else list(range(1, adapter.n_layers * 2 // 3 + 1)) or [0]
-    store = Store(None if adapter.hooked else checkpoint)
+    store = Store(adapter.unless_hooked(checkpoint, "checkpoint="))
     name = digest(adapter.identity(), comparison and comparison.tensors) if store.folder else ""
     with adapter.coarse():
         scorer, index = Scorer(adapter, layers, changes, _ORDINARY_WORDS), WordIndex(adapter)

@@ -124,7 +124,7 @@ class Editor:
         standing = [step for step in self._steps if step[0].is_applied(self.model)][:1]
         if len(self._steps) > 1 and not standing:
             warn("The model no longer holds this editor's earlier edits, so its history starts again.")
-        store = Store(None if adapter.hooked else checkpoint)
+        store = Store(adapter.unless_hooked(checkpoint, "checkpoint="))
         job = Job(adapter, self.layers, self.settings, self.corpus, store, progress, standing[0][1] if standing else {})
         changes, history = run_rule(self.editor, job, goals)
         patch = make_patch(adapter, changes)

@@ -42,4 +42,13 @@ def _alike(letter: str) -> str:
 def _is_boundary(text: str, at: int) -> bool:
     if at in (0, len(text)):
         return True
-    return not all(character.isalnum() and not is_unspaced(character) for character in text[at - 1 : at + 1])
+    return not _is_mark(text[at]) and not all(map(_continues_word, text[at - 1 : at + 1]))
+
+
+def _is_mark(character: str) -> bool:
+    """A vowel sign, an accent or a joiner, which belongs to the letter before it."""
+    return unicodedata.category(character).startswith("M") or character in "\u200c\u200d"
+
+
+def _continues_word(character: str) -> bool:
+    return (character.isalnum() or _is_mark(character)) and not is_unspaced(character)

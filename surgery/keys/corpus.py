@@ -61,6 +61,11 @@ def own_windows(adapter: Adapter, tokens: int, progress: bool) -> list[tuple[int
     return [start + tuple(ids) for start, ids in zip(starts, held["ids"].tolist(), strict=True)]
 
 
+def shared_cache() -> Store:
+    """The user's cache, for what no pass of the model goes into."""
+    return Store(cache_folder() / "statistics")
+
+
 def model_cache(adapter: Adapter) -> Store:
     """The user's cache, unless hooks make the model something that its weights do not say."""
-    return Store(None if adapter.hooked else cache_folder() / "statistics")
+    return Store(adapter.unless_hooked(shared_cache().folder, "the cache of key statistics"))

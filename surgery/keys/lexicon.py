@@ -12,7 +12,7 @@ import torch
 import wordfreq
 
 from surgery.base.files import digest
-from surgery.keys.corpus import model_cache
+from surgery.keys.corpus import shared_cache
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Encoder, Row
 
@@ -33,7 +33,7 @@ class Lexicon:
     """Words are written as in a name, with a capital. The model's own tokens keep their case."""
 
     def __init__(self, adapter: Adapter) -> None:
-        self.encoder, self._store = adapter.encoder.plain, model_cache(adapter)
+        self.encoder, self._store = adapter.encoder.plain, shared_cache()
 
     def __iter__(self) -> Iterator[str]:
         english = ((rank, _as_name(word)) for rank, word in enumerate(wordfreq.iter_wordlist("en")))

@@ -1,5 +1,6 @@
 from .adapter import Adapter as Adapter, Model as Model
 from .generation import generate as generate
+from .hooking.mlp_hooks import key_hook_name as key_hook_name
 from .linalg import precise as precise
 from .passes.plain import evaluating as evaluating, final_logits as final_logits
 from .tokens import Prompt as Prompt, Row as Row

@@ -13,7 +13,9 @@ from torch import Tensor
 from transformers.pytorch_utils import Conv1D
 
 from surgery.base.errors import SurgeryError, warn
+from surgery.base.files import PathLike
 from surgery.model.architectures import Architecture, check_dense_decoder, find_architecture, output_linear, recognise
+from surgery.model.hooking.inspection import has_hooks
 from surgery.model.onednn import has_fast_bfloat16
 from surgery.model.passes.bridge_blocks import BridgedBlocks
 from surgery.model.passes.fast import FastPasses
@@ -23,7 +25,6 @@ from surgery.model.passes.packing import Blocks, Collector, fresh_tokens, split
 from surgery.model.passes.plain import PlainPasses
 from surgery.model.passes.probe import agrees, check_parts
 from surgery.model.products import Coarseness, Multiplier
-from surgery.model.splice import has_hooks
 from surgery.model.tokens import Encoder, Row
 
 _COPIED = 3 * 2**27  # weights, up to which a model gets packed bfloat16 copies: at most 2.4 GB
@@ -132,7 +133,7 @@ class Adapter:
             blocks: Blocks = (BridgedBlocks if self.bridged else HookedBlocks)(self.model, self._coarseness)
         except (KeyError, AttributeError):  # the bridge has rebuilt parts of the model
             return None
-        fast, plain = FastPasses(blocks, self.n_layers, self.budget), PlainPasses(self.model)
+        fast, plain = FastPasses(blocks, self.n_layers, self.budget), self.plain
         if agrees(fast, plain, self.weight(0), thorough=self.architecture is None):
             return blocks
         if self.architecture:
@@ -145,7 +146,18 @@ class Adapter:
             self.check()
             if self._want_fast and self.blocks:
                 return FastPasses(self.blocks, self.n_layers, self.budget)
-        return PlainPasses(self.model)
+        return self.plain
+
+    @cached_property
+    def plain(self) -> PlainPasses:
+        return PlainPasses(self.model, self.budget, self._coarseness)
+
+    def unless_hooked(self, folder: PathLike | None, what: str) -> PathLike | None:
+        """Stored work is named after the weights, which do not tell what a user's hooks make of the model."""
+        if folder is None or not self.hooked:
+            return folder
+        warn(f"The model carries hooks, so {what} is off, and nothing is read from it or kept in it.")
+        return None
 
     @cached_property
     def adds_directly(self) -> bool:
@@ -171,7 +183,7 @@ class Adapter:
 
     @cached_property
     def _coarse_agrees(self) -> bool:
-        if not isinstance(self.passes, FastPasses) or not self.weight(0).is_cpu or not has_fast_bfloat16():
+        if not self._want_fast or not self.weight(0).is_cpu or not has_fast_bfloat16():
             return False
         row, layer = [Row((3, 1, 5, 2), (3,))], min(2, self.n_layers - 1)
         exact = self.keys(row, [layer])[layer]

@@ -26,16 +26,21 @@ def standard_torch() -> Iterator[None]:
 
 def _exact_products(stack: ExitStack) -> None:
     # Torch has had two interfaces for this, and refuses to read through the older what the newer has set.
-    backends: list[Any] = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
-    if all(hasattr(backend, "fp32_precision") for backend in backends):
-        for backend in backends:
-            if backend.fp32_precision not in ("none", "ieee"):
-                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+    parents: list[Any] = [torch.backends, torch.backends.cudnn, torch.backends.mkldnn]
+    products: list[Any] = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
+    if all(hasattr(backend, "fp32_precision") for backend in products):
+        # A setting reads as its parent's unless it has its own. With the parents cleared, only its own is restored.
+        for parent in parents:
+            if parent.fp32_precision != "none":
+                stack.callback(setattr, parent, "fp32_precision", parent.fp32_precision)
+                parent.fp32_precision = "none"
+        for backend in products:
+            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
     try:
         older = torch.get_float32_matmul_precision()
     except RuntimeError:
-        for backend in backends:
-            backend.fp32_precision = "ieee" if backend.fp32_precision != "none" else "none"
+        for backend in products:
+            backend.fp32_precision = "ieee"
     else:
         if older != "highest":
             stack.callback(torch.set_float32_matmul_precision, older)

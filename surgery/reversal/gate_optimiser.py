@@ -2,24 +2,16 @@
 
 import math
 import time
-from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
 from surgery.base.files import digest
 from surgery.base.progress import track
-from surgery.gated import GatedSVD
-from surgery.hooks import sphere
-from surgery.model.adapter import Adapter
-from surgery.model.passes.packing import split
-from surgery.model.tokens import Prompt, Row
 from surgery.reversal.local.gate_fit import LocalProblem
-from surgery.reversal.losses import interference_loss, reference_loss, total_loss
-from surgery.reversal.settings import ReverseSettings
+from surgery.reversal.losses import Losses, total_loss
 from surgery.weights.tensor_files import Store
 
 _SAVE_SECONDS = 15
@@ -36,59 +28,6 @@ class Step:
     loss: float
     ref: float | None = None
     interference: float | None = None
-
-
-class Losses:
-    """L_ref and L_int. Keys and everything below or before the gates are computed once."""
-
-    def __init__(
-        self,
-        adapter: Adapter,
-        module: GatedSVD,
-        prompts: Sequence[Prompt],
-        reference: Float[Tensor, "prompt vocab"],
-        settings: ReverseSettings,
-    ) -> None:
-        self.adapter, self.module, self.prompts, self.reference = adapter, module, prompts, reference
-        self.settings, self.everywhere, layer = settings, settings.gates_at == "all", module.layer
-        keys = adapter.keys([prompt.row(everywhere=True) for prompt in prompts], [layer])[layer]
-        self.keys = keys.split([len(prompt.ids) for prompt in prompts])
-        self.rows: list[Row] = [prompt.row(self.everywhere) for prompt in prompts]
-        self.tail = adapter.passes.tail(self.rows, layer)
-        sizes = torch.stack([part[prompt.last].norm() for part, prompt in zip(self.keys, prompts, strict=True)])
-        self.alpha = float(sizes.median()) / 2 if settings.alpha is None else settings.alpha
-
-    def __call__(self, chosen: Sequence[int], noise: Float[Tensor, "prompt d_mlp"]) -> tuple[Tensor, Tensor]:
-        """Both losses, summed over the chosen prompts. `noise` holds unit vectors."""
-        keys, gates = torch.cat([self.keys[at] for at in chosen]), self.module.gates
-        lengths = torch.tensor([len(self.keys[at]) for at in chosen], device=keys.device)
-        subjects = lengths.cumsum(0) - lengths + lengths.new_tensor([self.prompts[at].last for at in chosen])
-        dominant, before = gates.dominant(), gates.spectrum.matrix
-        output = dominant(keys)
-        change = output - before(keys)
-
-        shares = (1 / (lengths - 1).clamp(min=1)).repeat_interleave(lengths).index_fill(0, subjects, 0)
-
-        noise = noise.to(keys) * self.alpha
-        pushed = dominant(noise)
-        if self.settings.noise_through == "whole":
-            weight = self.adapter.weight(self.module.layer)
-            pushed = pushed + (noise.to(weight) @ weight.T).float() - before(noise)
-        added = change.index_add(0, subjects, pushed) if self.everywhere else change[subjects] + pushed
-        logits = self.tail(chosen, added)
-        interference = interference_loss(change, shares, output if self.settings.relative else None)
-        return reference_loss(self.reference[list(chosen)], logits).to(keys), interference
-
-    def backward(self, batch: Sequence[int], generator: torch.Generator) -> Float[Tensor, " 2"]:
-        """Add the gradient of the batch's mean loss, in parts that bound the memory, and return both sums."""
-        noise, total = sphere(len(batch), self.adapter.d_mlp, generator), torch.zeros(2)
-        live = [len(self.rows[at].ids) - self.rows[at].marks[0] for at in batch]
-        for run in split(live, 2 * self.adapter.budget):
-            ref, interference = self(batch[run.start : run.stop], noise[run.start : run.stop])
-            loss = total_loss(self.settings, ref, interference) / len(batch)
-            loss.backward(inputs=list(self.module.parameters()))
-            total += torch.stack([ref, interference]).detach().cpu()
-        return total
 
 
 class GateOptimiser:

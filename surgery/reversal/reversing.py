@@ -94,7 +94,7 @@ def reverse(
     if rank != "auto":
         check_number("rank", rank, 1, min(adapter.d_model, adapter.d_mlp), whole=True)
     comparison = None if base is None else compare_with_base(adapter, base, allow_pickle, progress, base_revision)
-    store = Store(None if adapter.hooked else checkpoint)
+    store = Store(adapter.unless_hooked(checkpoint, "checkpoint="))
     with adapter.coarse():
         job = ReversalJob(
             adapter, listed, layers, rank, chosen, seed, corpus, store, progress, comparison, kept, likely_layers

@@ -11,7 +11,7 @@ from surgery.model.passes.fast import FastPasses
 from surgery.model.passes.packing import Packing
 from surgery.model.passes.plain import PlainPasses
 from surgery.model.tokens import Row
-from surgery.reversal.gate_optimiser import Losses
+from surgery.reversal.losses import losses_for
 from surgery.reversal.settings import reverse_settings
 from tiny import FACTS, HAS_HOOKED, REVERSE, close, logits
 
@@ -27,7 +27,7 @@ def losses_and_gradients(model, preset, fast=True, budget=None):
     for part in module.parameters():
         part.data += torch.randn(part.shape, generator=generator)
     reference = torch.randn(len(prompts), model.cfg.d_vocab, generator=generator)
-    losses = Losses(adapter, module, prompts, reference, reverse_settings(preset, 8, {"lambda_int": 0.01}))
+    losses = losses_for(adapter, module, prompts, reference, reverse_settings(preset, 8, {"lambda_int": 0.01}))
     return losses.backward([5, 0, 3, 7, 2], generator), module.q_u.grad, module.q_v.grad
 
 

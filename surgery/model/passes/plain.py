@@ -1,27 +1,24 @@
-"""The plain pass: the whole model through `run_with_hooks`. It checks the fast one and honours a user's hooks."""
+"""The plain pass: the model's own forward, with the public hooks. It is the reference, and honours a user's hooks."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
+from surgery.model.hooking.inspection import all_modules
+from surgery.model.hooking.mlp_hooks import Hook, key_capture, key_hook_name, output_addition
 from surgery.model.passes.interface import Readout, Shift, Tail
-from surgery.model.passes.packing import Addition, Decoder, at_marks
+from surgery.model.passes.packing import Addition, Collector, Decoder, split
 from surgery.model.passes.rerouting import Rerouted
 from surgery.model.products import Coarseness
-from surgery.model.splice import all_modules, splice
 from surgery.model.tokens import Row
-
-Hook = tuple[str, Callable[..., Any]]
-
-
-def key_hook_name(layer: int) -> str:
-    return f"blocks.{layer}.mlp.hook_post"
 
 
 @contextmanager
@@ -38,97 +35,132 @@ def evaluating(model: Any) -> Iterator[None]:
 
 
 class PlainPasses:
-    """One row at a time, so that a user's hook never meets padding or a neighbour."""
+    """Rows of one length run together, so that a user's hook never meets padding."""
 
-    def __init__(self, model: Any) -> None:
-        self.model = model
-        first = next(model.parameters())
-        # Most processors emulate half-precision products, ten times slower.
-        self.products = Rerouted(model, Coarseness()) if first.is_cpu and first.dtype.itemsize < 4 else nullcontext()
+    def __init__(self, model: Any, budget: int = 256, coarseness: Coarseness | None = None) -> None:
+        self.model, self.budget, first = model, budget, next(model.parameters())
+        self.device, self.coarseness = first.device, coarseness or Coarseness()
+        self._emulated = first.is_cpu and first.dtype.itemsize < 4  # on most processors, and ten times slower
+        self._products = Rerouted(model, self.coarseness)
+        inner = getattr(model, "original_model", None)
+        self._trims = inner is not None and "logits_to_keep" in inspect.signature(inner.forward).parameters
 
-    def logits(
-        self,
-        ids: Sequence[int],
-        hooks: Sequence[Hook] = (),
-        extras: Mapping[int, Callable[[Tensor], Tensor]] | None = None,
-    ) -> Tensor:
-        """`extras` are added to their layers' MLP outputs."""
-        tokens = torch.tensor([ids], device=next(self.model.parameters()).device)
+    def batches(self, rows: Sequence[Row]) -> list[list[int]]:
+        """The rows' numbers, the shortest first, in lists that `run` takes."""
+        found = []
+        for length, group in groupby(by_length(rows), lambda at: len(rows[at].ids)):
+            alike = list(group)
+            found += [alike[run.start : run.stop] for run in split([length] * len(alike), 2 * self.budget)]
+        return found
+
+    def run(self, rows: Sequence[Row], hooks: Sequence[Hook] = (), depth: int | None = None) -> Tensor:
+        """The logits at the reads of one batch. Rows with no reads may stop after `depth` layers."""
+        tokens = torch.tensor([row.ids for row in rows], device=self.device)
         mask = torch.ones_like(tokens)  # or TransformerLens takes a leading end-of-text token for padding
-        with evaluating(self.model), self.model.hooks(fwd_hooks=list(hooks)), ExitStack() as stack:
-            for layer, extra in (extras or {}).items():
-                stack.callback(splice(self.model, layer, extra))
-            with self.products:
-                return self.model(tokens, attention_mask=mask)[0].float()
+        places = [(number, at - len(row.ids)) for number, row in enumerate(rows) for at in row.reads]
+        options = {"logits_to_keep": -min((at for _, at in places), default=-1)} if self._trims else {}
+        if not places and depth is not None and depth < self.model.cfg.n_layers:
+            options = {"stop_at_layer": depth}
+        products = self._products if self._emulated or self.coarseness.on else nullcontext()
+        with evaluating(self.model), self.model.hooks(fwd_hooks=list(hooks)), products:
+            output = self.model(tokens, attention_mask=mask, **options)
+        return output[tuple(map(list, zip(*places, strict=True)))].float() if places else torch.empty(0, 0)
+
+    def logits(self, ids: Sequence[int]) -> Float[Tensor, "pos vocab"]:
+        return self.run([Row(tuple(ids), reads=tuple(range(len(ids))))])
 
     @torch.no_grad()
     def read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:
-        keys: dict[int, list[Tensor]] = {layer: [] for layer in layers}
-        outputs: dict[int, list[Tensor]] = {layer: [] for layer in layers}
-
-        def watch(layer: int, marks: list[int]) -> list[Hook]:
-            def take_keys(post: Tensor, hook: Any) -> None:
-                keys[layer].append(post[0, marks].float())
-
-            def take_output(resid: Tensor, hook: Any) -> None:
-                if len(keys[layer]) != len(outputs[layer]) + 1:
-                    raise SurgeryError(f"The model is not supported: {key_hook_name(layer)} does not fire once a pass.")
-                outputs[layer].append(resid[0, marks].float())
-
-            return [(key_hook_name(layer), take_keys), (f"blocks.{layer}.hook_resid_post", take_output)]
-
-        logits = []
-        for row in rows:
-            hooks = [hook for layer in layers for hook in watch(layer, list(row.marks))]
-            extras = {layer: _extra(row, partial(shift, layer)) for layer in layers} if shift else None
-            logits.append(self.logits(row.ids, hooks, extras)[list(row.reads)])
-        return Readout(
-            {layer: torch.cat(parts) for layer, parts in keys.items()},
-            {layer: torch.cat(parts) for layer, parts in outputs.items()},
-            torch.cat(logits),
+        keys, outputs, logits = (
+            Collector([len(getattr(row, places)) for row in rows]) for places in ("marks", "marks", "reads")
         )
+        for batch in self.batches(rows):
+            part = self._read([rows[at] for at in batch], layers, shift)
+            keys.put(batch, part.keys)
+            outputs.put(batch, part.outputs)
+            logits.put(batch, {0: part.logits} if len(part.logits) else {})
+        return Readout(keys.of(layers), outputs.of(layers), logits.whole.get(0, torch.empty(0, 0)))
+
+    def _read(self, rows: Sequence[Row], layers: Sequence[int], shift: Shift | None) -> Readout:
+        marks, keys, outputs = _marks(rows), dict[int, Tensor](), dict[int, Tensor]()
+        hooks = key_capture(keys, layers, marks)
+        for layer in layers:
+            hooks.append((f"blocks.{layer}.hook_resid_post", partial(_take, outputs, layer, marks)))
+            hooks += output_addition(layer, _at(marks, partial(shift, layer))) if shift else []
+        logits = self.run(rows, hooks, max(layers, default=0) + 1)
+        if silent := [layer for layer in layers if layer not in keys]:
+            raise SurgeryError(f"The model is not supported: {key_hook_name(silent[0])} does not fire.")
+        return Readout({layer: part.float() for layer, part in keys.items()}, outputs, logits)
 
     def keys(self, rows: Sequence[Row], layers: Sequence[int]) -> dict[int, Float[Tensor, "mark d_mlp"]]:
         return self.read(rows, layers, None).keys
 
     def tail(self, rows: Sequence[Row], layer: int) -> Tail:
-        def one(row: Row, added: Tensor) -> Tensor:
-            return self.logits(row.ids, extras={layer: _extra(row, lambda _: added)})[list(row.reads)]
-
         def run(chosen: Sequence[int], added: Tensor) -> Tensor:
-            parts = added.split([len(rows[at].marks) for at in chosen])
-            return torch.cat([one(rows[at], part) for at, part in zip(chosen, parts, strict=True)])
+            some = [rows[at] for at in chosen]
+            parts = added.split([len(row.marks) for row in some])
+
+            def logits(batch: list[int]) -> Sequence[Tensor]:
+                own, vectors = [some[at] for at in batch], torch.cat([parts[at] for at in batch])
+                hooks = output_addition(layer, _at(_marks(own), lambda _: vectors))
+                return self.run(own, hooks).split([len(row.reads) for row in own])
+
+            return torch.cat(self._each(some, logits))
 
         return run
 
     def traced_keys(self, rows: Sequence[Row], layers: Sequence[int]) -> tuple[Tensor, dict[int, Tensor]]:
         # A zero that is added to the embeddings has their gradient.
-        lengths, device = [len(row.ids) for row in rows], next(self.model.parameters()).device
-        added = torch.zeros(sum(lengths), self.model.cfg.d_model, device=device, requires_grad=True)
-        keys: dict[int, list[Tensor]] = {layer: [] for layer in layers}
+        lengths = [len(row.ids) for row in rows]
+        added = torch.zeros(sum(lengths), self.model.cfg.d_model, device=self.device, requires_grad=True)
+        parts = added.split(lengths)
 
-        def take(layer: int, row: Row, post: Tensor, hook: Any) -> None:
-            keys[layer].append(post[0, list(row.marks)].float())
+        def keys(batch: list[int]) -> Sequence[Tensor]:
+            own, zeros = [Row(rows[at].ids, rows[at].marks) for at in batch], torch.stack([parts[at] for at in batch])
+            found: dict[int, Tensor] = {}
+            hooks: list[Hook] = [(key_hook_name(layer), partial(_take, found, layer, _marks(own))) for layer in layers]
+            hooks.append(("blocks.0.hook_resid_pre", lambda resid, hook: resid + zeros.to(resid)))
+            self.run(own, hooks, max(layers) + 1)
+            side_by_side = torch.stack([found[layer].to(self.device) for layer in layers], 1)
+            return side_by_side.split([len(row.marks) for row in own])
 
-        for row, part in zip(rows, added.split(lengths), strict=True):
-            hooks: list[Hook] = [(key_hook_name(layer), partial(take, layer, row)) for layer in layers]
-            hooks.append(("blocks.0.hook_resid_pre", lambda resid, hook, part=part: resid + part.to(resid)))
-            self.logits(row.ids, hooks)
-        return added, {layer: torch.cat(parts) for layer, parts in keys.items()}
+        return added, dict(zip(layers, torch.cat(self._each(rows, keys)).unbind(1), strict=True))
 
     def decoder(self, rows: int) -> Decoder:
+        """With no KV cache, under which a user's hook would meet other positions."""
         seen: list[Tensor] = []
 
         def step(new: Tensor, mask: Tensor) -> Tensor:
             seen.append(new)
-            whole = zip(torch.cat(seen, 1), mask.bool(), strict=True)
-            return torch.stack([self.logits(ids[real].tolist())[-1] for ids, real in whole])
+            texts = [tuple(ids[real].tolist()) for ids, real in zip(torch.cat(seen, 1), mask.bool(), strict=True)]
+            return self.read([Row(ids, reads=(len(ids) - 1,)) for ids in texts], (), None).logits
 
         return step
 
+    def _each(self, rows: Sequence[Row], results: Callable[[list[int]], Sequence[Tensor]]) -> list[Tensor]:
+        """A result for each row, from those of its batch."""
+        found = {at: part for batch in self.batches(rows) for at, part in zip(batch, results(batch), strict=True)}
+        return [found[at] for at in range(len(rows))]
 
-def _extra(row: Row, added: Addition) -> Callable[[Tensor], Tensor]:
-    return lambda keys: at_marks(list(row.marks), added)(keys[0])[None]
+
+def by_length(rows: Sequence[Row]) -> list[int]:
+    return sorted(range(len(rows)), key=lambda at: len(rows[at].ids))
+
+
+def _marks(rows: Sequence[Row]) -> Bool[Tensor, "batch pos"]:
+    return torch.tensor([[at in row.marks for at in range(len(row.ids))] for row in rows])
+
+
+def _take(store: dict[int, Tensor], layer: int, marks: Tensor, activation: Tensor, hook: Any) -> None:
+    store[layer] = activation[marks.to(activation.device)].float()
+
+
+def _at(marks: Bool[Tensor, "batch pos"], added: Addition) -> Callable[[Tensor], Tensor]:
+    def spread(keys: Tensor) -> Tensor:
+        vectors = added(keys[marks.to(keys.device)].float())
+        return vectors.new_zeros(*marks.shape, vectors.shape[1]).index_put((marks.to(vectors.device),), vectors)
+
+    return spread
 
 
 def final_logits(model: Any, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]:

@@ -7,8 +7,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
+from surgery.model.hooking.mlp_hooks import key_hook_name
 from surgery.model.passes.interface import Passes
-from surgery.model.passes.plain import PlainPasses, key_hook_name
+from surgery.model.passes.plain import PlainPasses
 from surgery.model.tokens import Row
 
 # A shared beginning and a branch, since a pass that ignores the mask or the positions gets a single row right.

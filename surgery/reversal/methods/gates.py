@@ -1,6 +1,7 @@
 """The `gates` method: the local fit, the paper's loss from the highest layer down, or one after the other."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -8,9 +9,10 @@ from surgery.base.files import digest
 from surgery.base.progress import track
 from surgery.gated import GatedSVD
 from surgery.reference.stand_in import gather
-from surgery.reversal.gate_optimiser import GateOptimiser, Losses, Step
+from surgery.reversal.gate_optimiser import GateOptimiser, Step
 from surgery.reversal.job import ReversalJob
 from surgery.reversal.local.gate_fit import LocalProblem, fit_gates
+from surgery.reversal.losses import losses_for
 from surgery.reversal.refining import Changes, refine
 from surgery.scoring.metrics import logits_in_parts
 from surgery.weights.gates import Gates
@@ -81,11 +83,9 @@ def _optimise(job: ReversalJob, name: str, fitted: _Fitted, history: list[Step])
             write_change(adapter, layer, change)
         for layer in sorted(job.layers, reverse=True):
             adapter.weight(layer).copy_(originals[layer])
-            module = GatedSVD(adapter.model, layer, job.rank, sides=settings.sides, renormalise=settings.renormalise)
-            if start := fitted.gates.get(layer):
-                for side, logits in module.named_parameters():
-                    logits.detach().copy_((start.u if side == "q_u" else start.v).logit())
-            losses = Losses(adapter, module, prompts, wanted, settings)
+            how: dict[str, Any] = {"sides": settings.sides, "renormalise": settings.renormalise}
+            module = GatedSVD(adapter.model, layer, job.rank, gates=fitted.gates.get(layer), **how)
+            losses = losses_for(adapter, module, prompts, wanted, settings)
             optimiser = GateOptimiser(losses, job.seed, fitted.problems.get(layer))
             history += optimiser.run(job.store, "gates-" + digest(name, layer), job.progress)
             with torch.no_grad():

@@ -1,0 +1,31 @@
+"""Telling whether anyone's code runs inside a model's pass."""
+
+from typing import Any
+
+from torch import nn
+
+from surgery.model.hooking.splice import is_spliced
+
+_LIBRARIES = ("transformers.", "transformer_lens.", "accelerate.")
+
+
+def all_modules(model: Any) -> list[nn.Module]:
+    """A bridge keeps the model that it wraps outside its own tree."""
+    return [*model.modules(), *(model.original_model.modules() if hasattr(model, "original_model") else ())]
+
+
+def has_hooks(model: Any) -> bool:
+    """Whether the model carries TransformerLens hooks, our splices, or torch hooks that no library put there."""
+    handles = [handle for point in model.hook_dict.values() for handle in (*point.fwd_hooks, *point.bwd_hooks)]
+    # A bridge wires some hook points together with permanent hooks of its own.
+    if any(not (handle.is_permanent and _from_library(getattr(handle, "user_hook", None))) for handle in handles):
+        return True
+    return any(
+        is_spliced(module)
+        or not all(map(_from_library, (*module._forward_hooks.values(), *module._forward_pre_hooks.values())))
+        for module in all_modules(model)
+    )
+
+
+def _from_library(hook: Any) -> bool:
+    return (getattr(getattr(hook, "func", hook), "__module__", None) or "").startswith(_LIBRARIES)

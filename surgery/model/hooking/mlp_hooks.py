@@ -1,0 +1,111 @@
+"""Lists of (name, function) pairs that read an MLP's keys, disturb them, or add to its output."""
+
+from collections.abc import Callable, Iterable, MutableMapping
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from surgery.base.errors import SurgeryError, check_number
+from surgery.model.hooking.positions import Positions, chosen_tokens
+from surgery.model.hooking.running_pass import cached_tokens, refuse_checkpointing
+from surgery.model.hooking.splice import Extra, splice_once
+
+Hook = tuple[str, Callable[..., Any]]
+Keys = Float[Tensor, "*batch pos d_mlp"]
+
+
+def key_hook_name(layer: int) -> str:
+    return f"blocks.{layer}.mlp.hook_post"
+
+
+def key_capture(
+    store: MutableMapping[int, Tensor], layers: int | Iterable[int], positions: Positions | None = None
+) -> list[Hook]:
+    """Hooks that keep the MLP's hidden activations.
+
+    Args:
+        store: Gets each layer's keys: a row for each of the `positions`, or else batch × pos × d_mlp. Under a KV
+            cache it ends with what a pass of the whole text gives.
+        layers: Where to read.
+        positions: One token of each row, such as a batch's `subject`, or a batch × pos mask.
+
+    Returns:
+        (name, function) pairs for `run_with_hooks`.
+    """
+
+    def make(layer: int) -> Hook:
+        earlier: list[Tensor] = []
+
+        def capture(keys: Keys, hook: Any) -> None:
+            keys, cached = keys.detach(), cached_tokens(keys.shape[-2])
+            follows = earlier and earlier[0].shape[:-1] == (*keys.shape[:-2], cached)
+            keys, unseen = (torch.cat([earlier[0], keys], -2), 0) if follows else (keys.clone(), cached)
+            earlier[:] = [keys]
+            if positions is None:
+                store[layer] = keys
+            elif (chosen := chosen_tokens(positions, keys, unseen, writes=False)).any() or not unseen:
+                store[layer] = keys[chosen]
+            elif layer not in store:
+                raise SurgeryError("key_capture's positions lie in a KV cache that was filled without it.")
+
+        return key_hook_name(layer), capture
+
+    return [make(layer) for layer in _listed(layers)]
+
+
+def subject_noise(
+    layers: int | Iterable[int], positions: Positions, alpha: float, generator: torch.Generator | None = None
+) -> list[Hook]:
+    """Hooks that add fresh noise to a key on every pass that computes it.
+
+    Args:
+        layers: Where to add it.
+        positions: One token of each row, such as a batch's `subject`, or a batch × pos mask.
+        alpha: The noise's norm.
+        generator: For noise that can be repeated.
+
+    Returns:
+        (name, function) pairs for `run_with_hooks`.
+
+    Raises:
+        SurgeryError: If `alpha` is negative. The hooks raise it under gradient checkpointing.
+    """
+    check_number("alpha", alpha)
+
+    def disturb(keys: Keys, hook: Any) -> Keys:
+        refuse_checkpointing("subject_noise")
+        chosen = chosen_tokens(positions, keys)
+        noise = sphere(int(chosen.sum()), keys.shape[-1], generator) * alpha
+        return keys.index_put((chosen,), noise.to(keys), accumulate=True)
+
+    return [(key_hook_name(layer), disturb) for layer in _listed(layers)]
+
+
+def output_addition(layer: int, extra: Extra) -> list[Hook]:
+    """Hooks that add a function of the keys to `W_out`'s output, as a change of that matrix would.
+
+    The function gets the keys after all other hooks, whatever their order, and its result comes ahead of any norm
+    after the MLP.
+
+    Args:
+        layer: Whose MLP gets the addition.
+        extra: From keys, batch × pos × d_mlp, to what is added, batch × pos × d_model.
+
+    Returns:
+        (name, function) pairs for `run_with_hooks`.
+    """
+    return [(f"blocks.{layer}.hook_resid_pre", lambda resid, hook: splice_once(extra))]
+
+
+def sphere(count: int, width: int, generator: torch.Generator | None) -> Float[Tensor, "count width"]:
+    """Random unit vectors. They are drawn one by one, so that they do not depend on the batching."""
+    noise = torch.empty(count, width, device=generator.device if generator else None, dtype=torch.float32)
+    for vector in noise:
+        vector.normal_(generator=generator)
+    return noise / noise.norm(dim=1, keepdim=True)
+
+
+def _listed(layers: int | Iterable[int]) -> list[int]:
+    return list(layers) if isinstance(layers, Iterable) else [layers]
