@@ -6,14 +6,7 @@ import torch
 import surgery
 from surgery.model.adapter import Adapter
 from surgery.weights.spectrum import decompose
-from tiny import FACTS, close, logits, state
-
-
-def moved(model, **options):
-    module = surgery.GatedSVD(model, 1, 6, **options)
-    for part in module.parameters():
-        part.data.normal_(generator=torch.Generator().manual_seed(1))
-    return module
+from tiny import FACTS, close, logits, moved_gates, state
 
 
 def test_fresh_gates_leave_the_logits_unchanged(each_model):
@@ -24,7 +17,7 @@ def test_fresh_gates_leave_the_logits_unchanged(each_model):
 
 
 def test_written_weights_equal_the_module_at_every_token(each_model):
-    before, module = logits(each_model), moved(each_model)
+    before, module = logits(each_model), moved_gates(each_model)
     keys = torch.randn(2, 3, Adapter(each_model).d_mlp)
     with module:
         gated, output = logits(each_model), module(keys)
@@ -37,7 +30,7 @@ def test_written_weights_equal_the_module_at_every_token(each_model):
 @pytest.mark.parametrize("renormalise", [True, False])
 @pytest.mark.parametrize("sides", ["both", "u", "v"])
 def test_each_rank_one_part_keeps_its_norm_if_renormalised(model, sides, renormalise):
-    module = moved(model, sides=sides, renormalise=renormalise)
+    module = moved_gates(model, sides=sides, renormalise=renormalise)
     parts = module.gates.dominant()
     norms = torch.stack([torch.outer(u, v).norm() for u, v in zip(parts.left.T, parts.right.T, strict=True)])
     assert close(norms, torch.linalg.svdvals(Adapter(model).weight(1))[:6]) == renormalise
@@ -49,7 +42,7 @@ def test_gates_at_the_subject_change_that_token_only(load, checkpoint):
     batch, seen = surgery.hooks.tokenize(model, FACTS), []
     hooks = [("blocks.1.hook_resid_post", lambda resid, hook: seen.append(resid))]
     model.run_with_hooks(batch.tokens, fwd_hooks=hooks)
-    with moved(model, positions=batch.subject) as module:
+    with moved_gates(model, positions=batch.subject) as module:
         model.run_with_hooks(batch.tokens, fwd_hooks=hooks).sum().backward()
     assert (seen[0] != seen[1]).any(2).nonzero().tolist() == [list(pair) for pair in enumerate(batch.subject.tolist())]
     assert module.q_u.grad.any() and module.q_v.grad.any()
@@ -70,7 +63,7 @@ def test_noise_has_norm_alpha_touches_one_token_and_is_fresh(each_model):
 
 def test_noise_reaches_the_module_as_it_reaches_the_weights(load, checkpoint):
     model = load(checkpoint())
-    batch, module = surgery.hooks.tokenize(model, FACTS), moved(model)
+    batch, module = surgery.hooks.tokenize(model, FACTS), moved_gates(model)
 
     def noisy():
         hooks = surgery.hooks.subject_noise(1, batch.subject, 5.0, torch.Generator().manual_seed(0))
@@ -85,7 +78,7 @@ def test_noise_reaches_the_module_as_it_reaches_the_weights(load, checkpoint):
 def test_the_module_detaches_after_an_exception(load, checkpoint):
     model = load(checkpoint())
     before = state(model)
-    with pytest.raises(surgery.SurgeryError, match="positions"), moved(model, positions=[1, 2, 99, 1]):
+    with pytest.raises(surgery.SurgeryError, match="positions"), moved_gates(model, positions=[1, 2, 99, 1]):
         logits(model)
     assert state(model) == before
 

@@ -123,3 +123,16 @@ def spawn(module, *arguments):
     command = [sys.executable, "-m", module, *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def moved_gates(model, **options):
+    module = surgery.GatedSVD(model, 1, 6, **options)
+    for part in module.parameters():
+        part.data.normal_(generator=torch.Generator().manual_seed(1))
+    return module
+
+
+def written(model, tokens, cache):
+    """Four greedy tokens, with or without the KV cache."""
+    how = {"max_new_tokens": 4, "do_sample": False, "stop_at_eos": False, "verbose": False}
+    return model.generate(tokens, use_past_kv_cache=cache, **how)[:, -4:].tolist()

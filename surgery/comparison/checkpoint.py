@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,8 @@ from surgery.checkpoints.named_tensors import live_tensors, short_name, stored_t
 from surgery.checkpoints.saving import source_folder
 from surgery.model.adapter import Adapter
 from surgery.weights.differences import identical
+from surgery.weights.low_rank import LowRank
+from surgery.weights.patch import Patch
 
 # Masks and tables that older releases of transformers saved, and that every loader computes anew.
 _COMPUTED = re.compile(r"\.((attn|attention)\.(bias|masked_bias|causal_mask)|rotary_emb\.inv_freq|position_ids)$")
@@ -84,11 +87,12 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class Source:
-    """A base as the user gave it: a loaded model, or a checkpoint's name."""
+    """A base as the user gave it: a loaded model, a checkpoint's name, or the `given` model `without` a patch."""
 
     given: Any
     allow_pickle: bool
     revision: str | None
+    without: Patch | None = None
 
     @property
     def named(self) -> bool:
@@ -101,12 +105,22 @@ class Source:
     @contextmanager
     def opened(self, native: bool) -> Iterator[Checkpoint]:
         if not self.named:
-            yield Checkpoint.loaded(Adapter(self.given), native)
+            found = Checkpoint.loaded(adapter := Adapter(self.given), native)
+            for layer, change in self.without.changes.items() if self.without else ():
+                entry = found.tensors[name := found.outputs[layer]]
+                found.tensors[name] = Entry(entry.name, partial(_less, entry, adapter.weight(layer), change), live=True)
+            yield found
             return
         with located(fspath(self.given), self.revision, self.allow_pickle) as folder:
             found = Checkpoint(folder, converted=Path(self.given).is_file())
             found._add_stored(folder)
             yield found
+
+
+def _less(entry: Entry, weight: Tensor, change: LowRank) -> Tensor:
+    """In float32, and in the orientation in which the entry is stored."""
+    earlier = (-change).added_to(weight.float())
+    return earlier if entry.read().stride() == weight.stride() else earlier.T
 
 
 def _embedding(tensors: dict[str, Entry]) -> Entry | None:

@@ -14,6 +14,7 @@ from surgery.comparison.tensors.kinds import Kinds
 from surgery.comparison.tensors.pairing import pair_tensors
 from surgery.comparison.tensors.swapping import swapped
 from surgery.model.adapter import Adapter
+from surgery.weights.patch import held_patch
 from surgery.weights.spectrum import Spectrum
 
 
@@ -53,8 +54,9 @@ class Comparison:
 def compare_with_base(
     adapter: Adapter, base: Any, allow_pickle: bool = False, progress: bool = False, revision: str | None = None
 ) -> Comparison:
-    """`base` is a loaded model, or names a checkpoint, which is then read one tensor at a time."""
-    source = Source(base, allow_pickle, revision)
+    """`base` is a loaded model or the patch that changed it, or names a checkpoint, which is read tensor by tensor."""
+    patch = held_patch(adapter.model, base)
+    source = Source(adapter.model if patch else base, allow_pickle, revision, patch)
     if revision is not None and not source.named:
         raise SurgeryError("A revision belongs to a hub name, and the base is a loaded model.")
     native = source.native_with(adapter)

@@ -46,7 +46,7 @@ class Adapter:
         self.chat = bool(getattr(model.cfg, "use_chat_template", False)) if chat is None else chat
         self.kind, self.architecture = self._architecture()
         self.n_layers: int = model.cfg.n_layers
-        first = self.weight(0)
+        first, *_ = map(self.weight, range(self.n_layers))  # each is checked on the way
         self.d_model, self.d_mlp = first.shape
         self.dtype = first.dtype
         self.known_as = recognise(self.architecture, self.n_layers, self.d_model, self.d_mlp)

@@ -8,7 +8,7 @@ from torch import Tensor
 from xxhash import xxh3_128
 
 from surgery.base.files import digest
-from surgery.model.splice import all_modules
+from surgery.model.hooking.inspection import all_modules
 from surgery.model.tokens import Encoder
 
 # Where a model came from and where it lies. Every other setting counts.

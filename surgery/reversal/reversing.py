@@ -59,7 +59,8 @@ def reverse(
         fast: False takes the plain hook path.
         report: False leaves `result.facts` and `result.kept` empty, to save its passes.
         progress: Show progress bars on standard error.
-        base: The model before the edits, loaded or by name. Its true difference then replaces the guess at it.
+        base: The model before the edits, loaded or by name, or the patch or result that made them. The true
+            change then replaces the guess at it.
         allow_pickle: Read a base that has only `.bin` weights.
         chat: Put the prompts through the chat template. By default as the model was loaded.
         keep: Facts, or bare subjects, whose behaviour must not move. `result.kept` tells how far each did.

@@ -10,7 +10,8 @@ from surgery.base.results import data_frame
 from surgery.facts.fact import Fact, as_facts, chosen_prompts
 from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
-from surgery.scoring.metrics import kl_divergence, last_token, logits_in_parts
+from surgery.scoring.metrics import kl_divergence, last_token, logits_in_parts, logits_without
+from surgery.weights.patch import held_patch
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ def evaluate(
     Args:
         model: The model under test.
         facts: Whose prompts are asked.
-        against: The baseline: the original for reversed facts, the edited model for those that should stay.
+        against: The baseline: the original for reversed facts, the edited model for those that should stay. A
+            patch that `model` holds, or its result, stands for the model without it.
         prompts: `"edit"` for the main prompts, or `"rephrase"`.
         top: The KL over the union of both top sets of this size, and one bin for the rest. The paper's code has 1,000.
         chat: Put the prompts through the chat template. By default as `model` was loaded.
@@ -82,19 +84,21 @@ def evaluate(
     Example:
         >>> surgery.evaluate(repaired, facts, against=original).agreement  # doctest: +SKIP
     """
-    listed, ours, theirs = as_facts(facts), Adapter(model, chat=chat), Adapter(against)
+    listed, ours, patch = as_facts(facts), Adapter(model, chat=chat), held_patch(model, against)
+    theirs = ours if patch else Adapter(against)
     pairs = chosen_prompts(listed, prompts)
     if prompts == "rephrase" and (lacking := sum(not fact.rephrases for fact in listed)):
         warn(f"{lacking} facts have no rephrase, and were left out.")
     if top is not None:
         check_number("top", top, 1, whole=True)
     rows = [last_token(ours.encoder.text(text)) for _, text in pairs]
-    if model.cfg.d_vocab != against.cfg.d_vocab or any(
+    if model.cfg.d_vocab != theirs.model.cfg.d_vocab or any(
         ours.encoder.bare(text) != theirs.encoder.bare(text) for _, text in pairs
     ):
         raise SurgeryError("The two models have different vocabularies, so their next tokens cannot be compared.")
     scores: list[tuple[int, int, float]] = []
-    for logits, baseline in zip(logits_in_parts(ours, rows), logits_in_parts(theirs, rows), strict=True):
+    baselines = logits_without(ours, rows, patch.changes) if patch else logits_in_parts(theirs, rows)
+    for logits, baseline in zip(logits_in_parts(ours, rows), baselines, strict=True):
         kl = kl_divergence(baseline.to(logits), logits, top).clamp(min=0)
         if not kl.isfinite().all():
             raise SurgeryError("One of the models gives logits that are not finite. Try float32 or bfloat16.")

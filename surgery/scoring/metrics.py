@@ -1,6 +1,6 @@
 """Scores on next-token distributions."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from jaxtyping import Float
@@ -11,6 +11,7 @@ from surgery.model.adapter import Adapter
 from surgery.model.generation import generate
 from surgery.model.passes.interface import Shift
 from surgery.model.tokens import Prompt, Row
+from surgery.weights.low_rank import LowRank
 
 _ROWS = 64  # logits are vocabulary-wide, so only this many rows of them exist at once
 
@@ -35,6 +36,14 @@ def logits_in_parts(
 ) -> Iterator[Float[Tensor, "read vocab"]]:
     for first in range(0, len(rows), _ROWS):
         yield adapter.read(rows[first : first + _ROWS], layers, shift).logits
+
+
+def logits_without(
+    adapter: Adapter, rows: Sequence[Row], changes: Mapping[int, LowRank]
+) -> Iterator[Float[Tensor, "read vocab"]]:
+    """As if these changes were taken out of the weights."""
+    marked = [Row(row.ids, tuple(range(len(row.ids))), row.reads) for row in rows]
+    return logits_in_parts(adapter, marked, list(changes), lambda layer, keys: -changes[layer](keys))
 
 
 def last_token(ids: tuple[int, ...]) -> Row:

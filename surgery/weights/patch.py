@@ -3,8 +3,9 @@
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from surgery.model.torch_state import standard_torch
 from surgery.weights.fingerprint import Fingerprint
 from surgery.weights.gates import Gates
 from surgery.weights.low_rank import LowRank
-from surgery.weights.spectrum import Spectrum
+from surgery.weights.spectrum import Spectrum, factorise
 from surgery.weights.tensor_files import read_tensors, tensor_bytes, write_tensors
 
 _VERSION = 1
@@ -40,6 +41,34 @@ class Patch:
     changes: Mapping[int, LowRank]
     gates: Mapping[int, Gates]
     fingerprint: Fingerprint
+
+    @classmethod
+    @standard_torch()
+    def from_deltas(cls, model: Model, deltas: Mapping[int, Float[Tensor, "d_model d_mlp"]]) -> "Patch":
+        """A patch from anyone's editor, to apply to `model` as it is now.
+
+        Args:
+            model: The model before the change.
+            deltas: By layer, the change as `delta` gives it. That is the transpose of the change of `W_out`.
+
+        Returns:
+            The patch. A change of low rank is kept as two thin matrices.
+
+        Raises:
+            SurgeryError: For a layer that the model lacks, or a matrix that has another shape or is not finite.
+        """
+        adapter, changes = Adapter(model), {}
+        if not isinstance(deltas, Mapping):
+            raise SurgeryError(f"deltas must map layers to matrices; got {type(deltas).__name__}.")
+        for layer, given in deltas.items():
+            (at,), wanted = adapter.layers([layer]), (adapter.d_model, adapter.d_mlp)
+            if (shape := tuple(getattr(given, "shape", ()))) != wanted:
+                turned = " Give its transpose." * (shape == wanted[::-1])
+                raise SurgeryError(f"The delta of layer {at} must be d_model × d_mlp, {wanted}; got {shape}.{turned}")
+            if not (delta := torch.as_tensor(given).detach().float()).isfinite().all():
+                raise SurgeryError(f"The delta of layer {at} is not finite (NaN or infinity).")
+            changes[at] = factorise(delta)
+        return make_patch(adapter, changes)
 
     @property
     def layers(self) -> list[int]:
@@ -167,6 +196,19 @@ def make_patch(adapter: Adapter, changes: Mapping[int, LowRank], gates: Mapping[
     return Patch(
         kept, {layer: part.cpu() for layer, part in sorted((gates or {}).items())}, Fingerprint.of(adapter, kept)
     )
+
+
+def held_patch(model: Model, given: object) -> Patch | None:
+    """The patch that stands for a base, given as itself or as its result. None for anything else, such as a model."""
+    patch = given if isinstance(given, Patch) else vars(given).get("patch") if is_dataclass(given) else None
+    if not isinstance(patch, Patch):
+        return None
+    if not patch.is_applied(model):
+        raise SurgeryError(
+            "A patch can stand for the base only if it is the last change that was made to the model. Apply it first, "
+            "or give the base model."
+        )
+    return patch
 
 
 def changed_weight(adapter: Adapter, layer: int, change: LowRank, advice: str = "") -> Float[Tensor, "d_model d_mlp"]:

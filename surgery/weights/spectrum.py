@@ -14,6 +14,7 @@ from surgery.weights.gram import add_gram
 from surgery.weights.low_rank import LowRank
 
 _LARGE = 2048  # rows, above which the solver's time matters
+_RESOLVED, _EXACT = 1e-3, 2e-5  # what a float32 Gram matrix resolves, and what a float32 product leaves
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,16 @@ def decompose(weight: Float[Tensor, "d_model d_mlp"], rank: int) -> Spectrum:
     right = product(left.T, weight.T).T.contiguous()
     values = right.norm(dim=0)
     return Spectrum(left, values, right / values.clamp(min=1e-30))
+
+
+def factorise(matrix: Float[Tensor, "d_model d_mlp"]) -> LowRank:
+    """As two thin matrices if those hold all of it up to float32's rounding, and else whole."""
+    scale = float(matrix.abs().max()) or 1.0
+    spectrum = decompose(matrix / scale, min(matrix.shape))
+    left = spectrum.left[:, spectrum.values > _RESOLVED * spectrum.values[0]]
+    thin = LowRank(left, matrix.T @ left)
+    exact = left.shape[1] and (thin.dense() - matrix).norm() <= _EXACT * matrix.norm()
+    return thin if exact else LowRank(torch.eye(len(matrix), device=matrix.device), matrix.T.clone())
 
 
 def singular_values(weight: Float[Tensor, "d_model d_mlp"]) -> Float[Tensor, " component"]:

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import surgery
+from surgery.model.torch_state import standard_torch
 from tiny import EDIT, FACTS, REVERSE
 
 
@@ -51,3 +52,18 @@ def test_the_patches_are_the_same(checkpoint, wanted, name):
         before, got = switches(), work(checkpoint())
         assert switches() == before
     assert all(map(torch.equal, got, wanted))
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="torch has only the older switches")
+@pytest.mark.parametrize("own", ["none", "tf32"])
+def test_an_inherited_precision_stays_inherited_and_an_own_one_stays(own):
+    matmul, earlier = torch.backends.cuda.matmul, torch.backends.cuda.matmul.fp32_precision
+    try:
+        torch.backends.fp32_precision, matmul.fp32_precision = "tf32", own
+        with standard_torch():
+            assert {matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision} <= {"none", "ieee"}
+        assert matmul.fp32_precision == "tf32"
+        torch.backends.fp32_precision = "ieee"
+        assert matmul.fp32_precision == ("ieee" if own == "none" else own)
+    finally:
+        torch.backends.fp32_precision, matmul.fp32_precision = "none", earlier

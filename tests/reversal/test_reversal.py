@@ -10,9 +10,11 @@ from surgery import SurgeryError, SurgeryWarning
 from surgery.keys import SUBJECT_CONTEXTS, subject_row
 from surgery.keys.fresh_contexts import FreshContexts
 from surgery.model.adapter import Adapter
+from surgery.model.hooking.mlp_hooks import sphere
 from surgery.reference.stand_in import Reference
 from surgery.reversal import gate_optimiser as optimiser
 from surgery.reversal.local.targets import RemovalTargets
+from surgery.reversal.losses import losses_for
 from surgery.reversal.settings import PAPER_RANKS, reverse_settings
 from surgery.scoring.metrics import kl_divergence
 from surgery.weights.spectrum import decompose
@@ -27,8 +29,8 @@ def test_both_losses_follow_the_formulas_written_out_with_a_full_matrix(model, p
     adapter, module = Adapter(model), surgery.GatedSVD(model, 1, 6)
     module.q_v.data.normal_()
     prompt = adapter.encoder.prompt(FACTS[2].prompt, FACTS[2].subject)
-    reference, noise = torch.randn(1, model.cfg.d_vocab), surgery.hooks.sphere(1, 48, None)
-    losses = optimiser.Losses(adapter, module, [prompt], reference, reverse_settings(preset, 1, {"alpha": 2.0}))
+    reference, noise = torch.randn(1, model.cfg.d_vocab), sphere(1, 48, torch.Generator().manual_seed(0))
+    losses = losses_for(adapter, module, [prompt], reference, reverse_settings(preset, 1, {"alpha": 2.0}))
     whole, old, new = adapter.weight(1), module.gates.spectrum.matrix.dense(), module.gates.dominant().dense()
     store = {}
 
@@ -43,7 +45,7 @@ def test_both_losses_follow_the_formulas_written_out_with_a_full_matrix(model, p
     last = model.run_with_hooks(torch.tensor([prompt.ids]), fwd_hooks=hooks)[:, -1]
     others = store[1][0, torch.arange(len(prompt.ids)) != prompt.last]
     terms = (others @ (old - new).T).square().sum(1) / (1 if preset == "paper" else (others @ new.T).square().sum(1))
-    ref, interference = losses([0], noise)
+    ref, interference = losses.terms([0], torch.Generator().manual_seed(0))
     assert close(ref, kl_divergence(reference, last)[0]) and close(interference, terms.mean(), 1e-3)
 
 

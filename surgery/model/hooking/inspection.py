@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import nn
 
+from surgery.base.errors import SurgeryError
 from surgery.model.hooking.splice import is_spliced
 
 _LIBRARIES = ("transformers.", "transformer_lens.", "accelerate.")
@@ -15,16 +16,31 @@ def all_modules(model: Any) -> list[nn.Module]:
 
 
 def has_hooks(model: Any) -> bool:
-    """Whether the model carries TransformerLens hooks, our splices, or torch hooks that no library put there."""
+    """Whether the model carries TransformerLens hooks, our splices, an SAE, or torch hooks that no library put there."""
     handles = [handle for point in model.hook_dict.values() for handle in (*point.fwd_hooks, *point.bwd_hooks)]
     # A bridge wires some hook points together with permanent hooks of its own.
     if any(not (handle.is_permanent and _from_library(getattr(handle, "user_hook", None))) for handle in handles):
         return True
     return any(
         is_spliced(module)
+        or _is_sae(module)
         or not all(map(_from_library, (*module._forward_hooks.values(), *module._forward_pre_hooks.values())))
         for module in all_modules(model)
     )
+
+
+def missing_hook(model: Any, error: KeyError) -> SurgeryError:
+    """Why the model does not know a hook point's name."""
+    if places := list(getattr(model, "_acts_to_saes", None) or getattr(model, "acts_to_saes", ())):
+        return SurgeryError(
+            f"The SAE at {', '.join(places)} hides hook points that this needs. Call model.reset_saes(), or apply the "
+            "SAE in a hook of your own."
+        )
+    return SurgeryError(f"The model lacks a hook point that this needs: {error}")
+
+
+def _is_sae(module: nn.Module) -> bool:
+    return type(module).__module__.startswith("sae_lens.") and not hasattr(module, "blocks")
 
 
 def _from_library(hook: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from itertools import groupby
 from typing import Any
@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from surgery.base.errors import SurgeryError
-from surgery.model.hooking.inspection import all_modules
+from surgery.model.hooking.inspection import all_modules, missing_hook
 from surgery.model.hooking.mlp_hooks import Hook, key_capture, key_hook_name, output_addition
 from surgery.model.passes.interface import Readout, Shift, Tail
 from surgery.model.passes.packing import Addition, Collector, Decoder, split
@@ -32,6 +32,17 @@ def evaluating(model: Any) -> Iterator[None]:
     finally:
         for module in training:
             module.training = True
+
+
+@contextmanager
+def hooked(model: Any, hooks: Sequence[Hook]) -> Iterator[None]:
+    """The model with these hooks after the user's own, and without dropout."""
+    with evaluating(model), ExitStack() as stack:
+        try:
+            stack.enter_context(model.hooks(fwd_hooks=list(hooks)))
+        except KeyError as error:
+            raise missing_hook(model, error) from error
+        yield
 
 
 class PlainPasses:
@@ -62,7 +73,7 @@ class PlainPasses:
         if not places and depth is not None and depth < self.model.cfg.n_layers:
             options = {"stop_at_layer": depth}
         products = self._products if self._emulated or self.coarseness.on else nullcontext()
-        with evaluating(self.model), self.model.hooks(fwd_hooks=list(hooks)), products:
+        with hooked(self.model, hooks), products:
             output = self.model(tokens, attention_mask=mask, **options)
         return output[tuple(map(list, zip(*places, strict=True)))].float() if places else torch.empty(0, 0)
 
