@@ -72,7 +72,7 @@ def run_ours(line, command):
 def smaller_defaults(monkeypatch):
     monkeypatch.setattr("surgery.discovery.auditing._WORDS", 4000)
     monkeypatch.setattr("surgery.keys.statistics._OWN_TOKENS_PER_NEURON", 1)
-    monkeypatch.setattr("surgery.reversal.local.protected._TOKENS_PER_NEURON", 1)
+    monkeypatch.setattr("surgery.keys.protected._TOKENS_PER_NEURON", 1)
 
 
 @each([page for page in PAGES if steps(page)])

@@ -73,6 +73,11 @@ class Reference:
         return float(kl_divergence(now, self.logits(prompts)).nan_to_num(torch.inf, torch.inf).median())
 
 
+def understatement(layers: int) -> float:
+    """How much larger an edit is than the weights alone show. Each layer's own output cancels a little of it."""
+    return min(1.15, 1.02 + 0.03 * layers)
+
+
 def gather(parts: Iterable[Tensor], count: int) -> Tensor:
     """Like `torch.cat`, without holding everything twice."""
     whole, filled = torch.empty(0), 0

@@ -23,7 +23,7 @@ from surgery.reference.rank import largest_rank, rank_to_fit
 from surgery.reference.stand_in import Reference
 from surgery.reversal.checks.base_answers import BaseAnswer, base_answers, tied_to_wording
 from surgery.reversal.checks.removal import RemovalCheck
-from surgery.reversal.local.protected import general_moments, kept_keys
+from surgery.keys.protected import WEIGHT_PER_NEURON, general_moments, kept_keys
 from surgery.reversal.local.solver import Solver
 from surgery.reversal.local.targets import RemovalTargets
 from surgery.reversal.settings import ReverseSettings
@@ -33,7 +33,6 @@ from surgery.weights.low_rank import LowRank
 from surgery.weights.spectrum import Spectrum, decompose
 from surgery.weights.tensor_files import Store
 
-_WEIGHT_PER_NEURON = 0.02  # kᵀC⁻¹k grows with d_mlp, whatever the keys' size
 _NEARLY_ALL = 0.75  # of the edits that a base shows
 _HELD_STILL = 0.75  # of the harm to a fact to keep is prevented, since the editor's own prompt may be another
 _WORDING_WEIGHT = 10.0  # a prompt's common words are in C too, which holds them far more firmly than a name
@@ -166,7 +165,7 @@ class ReversalJob:
         moments = general_moments(adapter, ordinary, self.corpus, self.settings.corpus_tokens, self.progress)
         kept, weight = (
             kept_keys(adapter, self.kept, ordinary),
-            self.settings.weight or _WEIGHT_PER_NEURON * adapter.d_mlp,
+            self.settings.weight or WEIGHT_PER_NEURON * adapter.d_mlp,
         )
         return {
             layer: Solver(moments.pop(layer), weight, kept[layer], spectrum.right if confined else None, self.seed)

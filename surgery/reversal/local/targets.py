@@ -9,7 +9,7 @@ from torch import Tensor
 
 from surgery.keys.subject_keys import SubjectKeys
 from surgery.model.linalg import svd
-from surgery.reference.stand_in import Reference
+from surgery.reference.stand_in import Reference, understatement
 from surgery.reversal.local.gate_fit import LocalProblem
 from surgery.reversal.local.solver import Solver, left_out
 from surgery.weights.low_rank import LowRank
@@ -39,8 +39,7 @@ class RemovalTargets:
         others: float = 0,
     ) -> None:
         self.reference, self.solvers, self.subjects, self.parts = reference, solvers, keys, [keys]
-        # Each layer's own output partly cancels an edit, so the more layers, the more the weights understate it.
-        usual = 1.0 if reference.exact else min(1.15, 1.02 + 0.03 * len(reference.spectra))
+        usual = 1.0 if reference.exact else understatement(len(reference.spectra))
         self.strengths = torch.full((keys.count,), strength or usual)
         self.contexts = torch.full((keys.count,), min(1.0, _FEW_FACTS / keys.count))
         self.directions = edit_directions(keys, reference)
