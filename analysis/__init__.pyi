@@ -1,3 +1,4 @@
+from .controls.unedited import control_reversal as control_reversal
 from .localisation.singular_components import (
     component_flow as component_flow,
     rank_sweep as rank_sweep,
@@ -10,7 +11,8 @@ from .report.loss_curves import loss_history as loss_history
 from .report.page import write_report as write_report
 from .separability.disturbance import forecast as forecast, interference as interference
 from .separability.key_subspaces import key_angles as key_angles, separability_scaling as separability_scaling
-from .separability.shared_gates import gate_overlap as gate_overlap, reverse_each as reverse_each
+from .separability.reversals import reverse_each as reverse_each
+from .separability.shared_gates import gate_overlap as gate_overlap
 from .sparsity.concentration import gate_sparsity as gate_sparsity
 from .sparsity.gate_changes import effective_changes as effective_changes
 from .sparsity.pruning import pruning_curve as pruning_curve

@@ -1,56 +1,121 @@
-"""What all plots share. No global matplotlib setting is touched."""
+"""What all plots and results share. They follow `rcParams`, and change none."""
 
+import math
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from io import BytesIO
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps, rcParams, rcParamsDefault
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import MaxNLocator
 
-from surgery.base import visible
+from surgery.base import table_html, table_text, visible
 
 # Okabe and Ito's colours, which stay apart under every common colour blindness. Markers differ too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>"
 GREY = "#777777"
 SIZE = (5.6, 3.7)
+_LETTER = 0.55  # a letter's mean width, in font sizes
+_NAMED_LAYERS = 5  # more do not fit in the legend of a small plot
+
+
+def colour(at: int) -> Any:
+    """From the user's colour cycle, if they have set one."""
+    cycle = rcParams["axes.prop_cycle"]
+    colours = COLOURS if cycle == rcParamsDefault["axes.prop_cycle"] else cycle.by_key().get("color", COLOURS)
+    return colours[at % len(colours)]
 
 
 def style(at: int) -> dict[str, Any]:
-    return {"color": COLOURS[at % len(COLOURS)], "marker": _MARKERS[at % len(_MARKERS)], "markersize": 4}
+    """The look of a plot's `at`-th line."""
+    size = min(rcParams["lines.markersize"], 0.4 * rcParams["font.size"])
+    return {"color": colour(at), "marker": _MARKERS[at % len(_MARKERS)], "markersize": size}
 
 
 def axes(ax: Axes | None, title: str, x: str, y: str) -> Axes:
+    """The given axes or new ones, with a title and labels that are wrapped to fit."""
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
-    ax.set(xlabel=x, ylabel=y)
-    ax.set_title(title, loc="left", fontsize=11, parse_math=False)
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set_title(_wrapped(title, _room(ax, "axes.titlesize")[0]), parse_math=False)
+    width, height = _room(ax, "axes.labelsize")
+    ax.set_xlabel(_wrapped(x, width), parse_math=False)
+    ax.set_ylabel(_wrapped(y, height), parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
+def _room(ax: Axes, font: str) -> tuple[float, float]:
+    """The axes' width and height, in sizes of the font that this entry of `rcParams` sets."""
+    dots = FontProperties(size=rcParams[font]).get_size_in_points() * ax.figure.dpi / 72  # type: ignore[index]
+    return ax.bbox.width / dots, ax.bbox.height / dots
+
+
+def _wrapped(text: str, room: float) -> str:
+    return textwrap.fill(visible(text), max(12, int(room / _LETTER)), break_on_hyphens=False)
+
+
+def short(text: str, letters: int = 20) -> str:
+    """Users' text, cut to fit in a title or a label."""
+    text = visible(text)
+    return text if len(text) <= letters else text[: letters - 1] + "…"
+
+
 def legend(ax: Axes, **options: Any) -> Axes:
-    for text in ax.legend(frameon=False, fontsize=8, **options).get_texts():
+    for text in ax.legend(**{"frameon": False, **options}).get_texts():
         text.set_parse_math(False)
     return ax
 
 
 def whole_numbers(*sides: Any) -> None:
     for side in sides:
-        side.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        side.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def log_x(ax: Axes) -> None:
+    """A logarithmic x axis with plain numbers, for where a few components hold everything."""
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+
+
+def layer_styles(ax: Axes, layers: Iterable[int]) -> dict[int, dict[str, Any]]:
+    """The look of each layer's line. A few are labelled for the legend, and many get a colour bar."""
+    listed = sorted(set(layers))
+    if len(listed) <= _NAMED_LAYERS:
+        return {layer: style(at) | {"label": f"layer {layer}", "markevery": 0.2} for at, layer in enumerate(listed)}
+    scale = ScalarMappable(Normalize(listed[0], listed[-1]), colormaps[rcParams["image.cmap"]])
+    whole_numbers(ax.figure.colorbar(scale, ax=ax, label="layer").ax.yaxis)
+    return {layer: {"color": scale.cmap(scale.norm(layer))} for layer in listed}
+
+
+def plot_by_layer(ax: Axes, table: pd.DataFrame, x: str, y: str, control: str = "", control_label: str = "") -> Axes:
+    """Column `y` over `x` for each `layer`, and dashed in the same colour the column `control`, if there is one."""
+    looks = layer_styles(ax, table["layer"])
+    for layer, part in table.groupby("layer"):
+        ax.plot(part[x], part[y], **looks[layer])
+        if control in table:
+            ax.plot(part[x], part[control], "--", color=GREY if len(looks) == 1 else looks[layer]["color"])
+    if control in table:
+        ax.plot([], [], "--", color=GREY, label=control_label)
+    return legend(ax) if ax.get_legend_handles_labels()[0] else ax
 
 
 def label_rows(ax: Axes, texts: Sequence[str]) -> None:
-    """Users' text as tick labels: never read as mathematics, and left as numbers if there are too many."""
-    if len(texts) <= 24:
-        short = [text if len(text) <= 20 else text[:19] + "…" for text in map(visible, texts)]
-        ax.set_yticks(range(len(texts)), short, parse_math=False, fontsize=8)
+    """Users' text as tick labels: never read as mathematics, and thinned out if there are too many."""
+    width, height = _room(ax, "ytick.labelsize")
+    ticks = range(0, len(texts), math.ceil(len(texts) / height))
+    ax.set_yticks(ticks, [short(texts[at], max(12, min(24, int(0.8 * width)))) for at in ticks], parse_math=False)
 
 
 def numbered(texts: Iterable[str]) -> list[str]:
@@ -58,11 +123,25 @@ def numbered(texts: Iterable[str]) -> list[str]:
     return [f"{at}: {text}" for at, text in enumerate(texts)]
 
 
-def heatmap(ax: Axes, values: Any, label: str, **options: Any) -> Axes:
-    options = {"cmap": "viridis", "aspect": "auto", "interpolation": "nearest", **options}
-    image = ax.imshow(np.asarray(values), **options)
-    ax.figure.colorbar(image, ax=ax, label=label)
+def heatmap(ax: Axes, values: Any, label: str, signed: float | None = None, **options: Any) -> Axes:
+    """A matrix with a colour bar. A DataFrame's index and columns become the tick labels.
+
+    `signed` centres the colours on zero, and is the least that they span each way, so that noise looks like nothing.
+    """
+    matrix = np.asarray(values, dtype=float)
+    if signed is not None:
+        reach = max(signed, float(np.abs(np.nan_to_num(matrix)).max()))
+        options = {"cmap": "RdBu_r", "norm": CenteredNorm(0, reach), **options}
+    image = ax.imshow(matrix, **{"aspect": "auto", "interpolation": "nearest", **options})
+    ax.figure.colorbar(image, ax=ax).set_label(_wrapped(label, _room(ax, "axes.labelsize")[1]), parse_math=False)
+    ax.grid(False)
     whole_numbers(ax.xaxis, ax.yaxis)
+    if isinstance(values, pd.DataFrame):
+        label_rows(ax, [str(name) for name in values.index])
+        names = [short(str(name)) for name in values.columns]
+        needed = len(names) * (max(map(len, names)) + 2) * _LETTER
+        ticks = range(0, len(names), math.ceil(needed / (0.7 * _room(ax, "xtick.labelsize")[0])))
+        ax.set_xticks(ticks, [names[at] for at in ticks], parse_math=False)
     return ax
 
 
@@ -76,13 +155,16 @@ def png(plot: Any, size: tuple[float, float] = SIZE, dpi: int = 130) -> bytes:
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """An analysis. `table` holds its numbers, `plot(ax)` draws them, and a notebook shows the table."""
+    """An analysis. `table` holds all its numbers, and `plot(ax)` draws them."""
 
     table: pd.DataFrame
-    shown: ClassVar[str] = "table"
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        """What a notebook or a terminal shows: a caption, and the rows that matter, the strongest first."""
+        raise NotImplementedError
 
     def _repr_html_(self) -> str:
-        return str(getattr(self, self.shown).to_html(max_rows=24, float_format="{:.3g}".format, index=False))
+        return table_html(*self._view(), rows=12)
 
     def __repr__(self) -> str:
-        return str(getattr(self, self.shown).to_string(max_rows=24, float_format="{:.3g}".format, index=False))
+        return table_text(*self._view(), rows=12)

@@ -2,22 +2,25 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import pandas as pd
 import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from analysis.plots import GREY, Result, axes, heatmap, legend, style
-from surgery import Fact, Patch, SurgeryError, capture_keys
-from surgery.base import check_choice
+from analysis.controls.random_change import random_like
+from analysis.controls.unedited import ordinary_facts
+from analysis.plots import Result, axes, legend, log_x, plot_by_layer, style
+from surgery import EditResult, Fact, Patch, SurgeryError, capture_keys, detect
+from surgery.base import check_choice, spell_layers, warn
 from surgery.facts import as_facts
-from surgery.keys import CONTROL_SUBJECTS
 from surgery.model import Adapter, Model, standard_torch
 from surgery.reference import Reference
 from surgery.scoring import kl_divergence, next_logits
 from surgery.weights import decompose, singular_values
+
+_DRAWS = 3  # of the random change
 
 
 def _weights(source: Any, layers: int | Iterable[int] | None) -> Mapping[int, Tensor]:
@@ -27,23 +30,31 @@ def _weights(source: Any, layers: int | Iterable[int] | None) -> Mapping[int, Te
     return {at: adapter.weight(at) for at in adapter.layers(range(adapter.n_layers) if layers is None else layers)}
 
 
+def _largest_gaps(table: pd.DataFrame, found: str, control: str) -> pd.DataFrame:
+    """The rows at powers of two, those furthest above their control first."""
+    rows = table[(table["rank"] & (table["rank"] - 1)) == 0]
+    if control not in table:
+        return rows
+    return rows.assign(excess=rows[found] - rows[control]).sort_values("excess", ascending=False)
+
+
 @dataclass(frozen=True, repr=False)
 class Spectra(Result):
     """`table` has every singular value. In `summary`, `peak` is the mean of values 2 to 20 over the median."""
 
     summary: pd.DataFrame
-    shown: ClassVar[str] = "summary"
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        caption = "Singular values by layer, the most peaked first. Unedited layers have peaks too."
+        return caption, self.summary.sort_values("peak", ascending=False)
 
     def plot(self, ax: Axes | None = None, components: int = 128) -> Axes:
-        grid = self.table.pivot(index="layer", columns="component", values="relative").iloc[:, :components]
-        ax = heatmap(
-            axes(ax, "The spectrum by layer", "singular component", "layer"),
-            grid,
-            "singular value / median",
-            origin="lower",
+        ax = axes(
+            ax, f"The spectrum of {spell_layers(list(self.summary['layer']))}", "singular component", "value / median"
         )
-        ticks = range(0, len(grid), max(1, len(grid) // 6))
-        ax.set_yticks(ticks, [str(grid.index[at]) for at in ticks])
+        top = self.table[self.table["component"] < components]
+        plot_by_layer(ax, top.assign(component=top["component"] + 1), "component", "relative")
+        log_x(ax)
         return ax
 
 
@@ -82,109 +93,145 @@ def spectra(model: Any, layers: int | Iterable[int] | None = None) -> Spectra:
 
 @dataclass(frozen=True, repr=False)
 class ComponentFlow(Result):
-    """`shares[fact, component]` is the part of ‖Wk‖² that passes there. `table` has the cumulative means."""
+    """`shares[fact, component]` is the part of ‖Wk‖² that passes there, as a mean over the `layers`.
+
+    `table` has, by layer, the cumulative means of the `facts`, and of ordinary names in their prompts as `controls`.
+    """
 
     shares: Tensor
+    layers: list[int]
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        caption = f"The share of the subjects' output in the top components of {spell_layers(self.layers)}."
+        return caption, _largest_gaps(self.table, "facts", "controls")
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        ax = axes(ax, "Output through the top components", "top components", "share of the squared output (%)")
-        ax.plot(self.table["rank"], 100 * self.table["facts"], label="the facts", markevery=0.1, **style(0))
-        if "controls" in self.table:
-            ax.plot(self.table["rank"], 100 * self.table["controls"], "--", color=GREY, label="ordinary subjects")
-        return legend(ax)
+        ax = axes(ax, "The subjects' output in the top components", "top components", "share of ‖Wk‖²")
+        log_x(ax)
+        ax.set_ylim(0, 1.03)
+        return plot_by_layer(ax, self.table, "rank", "facts", "controls", "ordinary names")
 
 
 @standard_torch()
-def component_flow(model: Any, facts: Any, layer: int = 0) -> ComponentFlow:
+def component_flow(model: Any, facts: Any, layer: int | Iterable[int] | None = None) -> ComponentFlow:
     """How much of a subject's output passes through each singular component.
 
     Args:
         model: A model, or a d_model × d_mlp matrix.
         facts: Facts, or for a matrix fact × d_mlp keys.
-        layer: The model's layer.
+        layer: One or several. By default those that `surgery.detect` finds edited, or with a warning all.
 
     Returns:
-        The shares by fact, and their cumulative means beside those of ordinary subjects.
+        The shares by fact, and their cumulative means beside those of ordinary names in the same prompts.
 
     Raises:
         SurgeryError: For a layer that the model lacks.
     """
-    weight, keys = _weights(model, layer)[layer], {"facts": facts}
-    if not isinstance(facts, Tensor):
-        controls = [Fact(f"We know that {name}", name) for name in CONTROL_SUBJECTS]
-        keys = {
-            name: capture_keys(model, own, layer)[layer] for name, own in (("facts", facts), ("controls", controls))
-        }
-    spectrum = decompose(weight, min(weight.shape))
-    passed = {
-        name: (own.to(spectrum.right) @ spectrum.right * spectrum.values).square().cpu() for name, own in keys.items()
-    }
-    shares = {name: own / own.sum(1, keepdim=True).clamp(min=1e-30) for name, own in passed.items()}
-    columns = {name: own.mean(0).cumsum(0).numpy() for name, own in shares.items()}
-    return ComponentFlow(pd.DataFrame({"rank": range(1, len(spectrum.values) + 1), **columns}), shares["facts"])
+    if isinstance(facts, Tensor):
+        weights = _weights(model, layer)
+        weights = {layer: weights[layer]} if isinstance(layer, int) and layer in weights else weights
+        keys = {"facts": dict.fromkeys(weights, facts)}
+    else:
+        listed = as_facts(facts)
+        if layer is None and not (layer := detect(model, listed, answers=False, progress=False).layers or None):
+            warn("No layer looks edited for these facts, so all layers are shown.")
+        weights = _weights(model, layer)
+        groups = {"facts": listed, "controls": ordinary_facts(listed)}
+        keys = {name: capture_keys(model, own, list(weights)) for name, own in groups.items()}
+    tables, by_layer = [], []
+    for at, weight in weights.items():
+        spectrum, columns = decompose(weight, min(weight.shape)), {}
+        for name, own in keys.items():
+            passed = (own[at].to(spectrum.right) @ spectrum.right * spectrum.values).square().cpu()
+            columns[name] = passed / passed.sum(1, keepdim=True).clamp(min=1e-30)
+        by_layer.append(columns["facts"])
+        means = {name: shares.mean(0).cumsum(0).numpy() for name, shares in columns.items()}
+        tables.append(pd.DataFrame({"layer": at, "rank": range(1, len(spectrum.values) + 1), **means}))
+    return ComponentFlow(pd.concat(tables, ignore_index=True), torch.stack(by_layer).mean(0), list(weights))
 
 
 @dataclass(frozen=True, repr=False)
 class UpdateShare(Result):
-    """`share` is the part of ‖ΔW‖² inside the edited matrix's top `rank` left vectors; `chance`, a random change's."""
+    """`share` is the part of ‖ΔW‖² inside the edited matrix's top `rank` left vectors.
+
+    `chance` is the same for a random change with ΔW's singular values, added to the original before the SVD.
+    """
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        caption = "The update's share in the top components, beside that of a random change of the same size."
+        return caption, _largest_gaps(self.table, "share", "chance")
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        ax = axes(ax, "The true update inside the top components", "top components", "share of the update (%)")
-        for at, (layer, part) in enumerate(self.table.groupby("layer")):
-            ax.plot(part["rank"], 100 * part["share"], label=f"layer {layer}", markevery=0.1, **style(at))
-        ax.plot(part["rank"], 100 * part["chance"], "--", color=GREY, label="a random change")
-        return legend(ax)
+        ax = axes(ax, "The update in the top components", "top components", "share of ‖ΔW‖²")
+        log_x(ax)
+        ax.set_ylim(0, 1.03)
+        return plot_by_layer(ax, self.table, "rank", "share", "chance", "random change")
 
 
 @standard_torch()
 def update_share(edited: Any, original: Any) -> UpdateShare:
-    """How much of the true update lies inside the edited matrix's top components.
+    """How much of the true update lies inside the edited matrix's top components. Any large change does.
 
     Args:
         edited: The edited model, or its matrix.
-        original: The model or matrix before the edit, or the edit's patch.
+        original: The model or matrix before the edit, or the edit's patch or result.
 
     Returns:
-        The share at each rank, beside that of a random change.
+        The share at each rank, beside that of a random change with the same singular values in the update's place.
 
     Raises:
         SurgeryError: If the two do not differ.
     """
-    weights, tables = _weights(edited, None), []
+    weights, tables, generator = _weights(edited, None), [], torch.Generator().manual_seed(0)
+    original = original.patch if isinstance(original, EditResult) else original
     if isinstance(original, Patch):
-        updates = {layer: original.delta(layer) for layer in original.layers}
+        if not isinstance(edited, Tensor | Mapping) and not original.is_applied(edited):
+            warn("The patch is not the last change in this model. The shares hold only if the model has it.")
+        updates = {layer: original.delta(layer).to(weights[layer].device) for layer in original.layers}
     else:
         updates = {
             at: weights[at].float() - old.to(weights[at].device).float() for at, old in _weights(original, None).items()
         }
     for layer, update in updates.items():
         if update.any():
-            left = decompose(weights[layer], min(update.shape)).left
-            inside = ((left.T @ update.to(left)).square().sum(1).cumsum(0) / update.square().sum()).cpu()
-            ranks = torch.arange(1, len(inside) + 1).numpy()
-            tables.append(
-                pd.DataFrame({"layer": layer, "rank": ranks, "share": inside.numpy(), "chance": ranks / len(update)})
-            )
+            share, before = _inside(weights[layer], update), weights[layer] - update
+            draws = (random_like(update, generator) for _ in range(_DRAWS))
+            chance = torch.stack([_inside(before + change, change) for change in draws]).mean(0)
+            columns = {"rank": range(1, len(share) + 1), "share": share.numpy(), "chance": chance.numpy()}
+            tables.append(pd.DataFrame({"layer": layer, **columns}))
     if not tables:
         raise SurgeryError("The two have the same MLP output weights, so there is no update.")
     return UpdateShare(pd.concat(tables, ignore_index=True))
+
+
+def _inside(weight: Tensor, change: Tensor) -> Tensor:
+    left = decompose(weight, min(weight.shape)).left
+    return ((left.T @ change.to(left)).square().sum(1).cumsum(0) / change.square().sum()).cpu()
 
 
 @dataclass(frozen=True, repr=False)
 class RankSweep(Result):
     """The reference at each rank: its KL from the edited model, from the original, and on ordinary subjects."""
 
+    layers: list[int]
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        caption = f"The model without the top components of {spell_layers(self.layers)}."
+        if "kl_original" not in self.table:
+            return caption, self.table
+        return f"{caption} The closest to the original comes first.", self.table.sort_values("kl_original")
+
     def plot(self, ax: Axes | None = None) -> Axes:
-        ax = axes(ax, "The reference by rank", "rank", "KL to the reference")
+        ax = axes(ax, f"The reference in {spell_layers(self.layers)}", "rank", "KL to the reference")
         labels = {
-            "kl_edited": "from the edited model",
-            "kl_original": "from the original",
-            "damage": "on ordinary subjects",
+            "kl_edited": "edited model",
+            "kl_original": "original",
+            "damage": "ordinary names",
         }
         for at, (column, label) in enumerate(labels.items()):
             if column in self.table:
-                ax.semilogx(self.table["rank"], self.table[column], base=2, label=label, **style(at))
-        ax.xaxis.set_major_formatter("{x:g}")
+                ax.plot(self.table["rank"], self.table[column], label=label, **style(at))
+        log_x(ax)
         return legend(ax)
 
 
@@ -233,4 +280,4 @@ def rank_sweep(
             row[f"agreement_{name}"] = 100 * float((baseline.argmax(1) == logits.argmax(1)).float().mean())
             row[f"kl_{name}"] = float(kl_divergence(baseline, logits).mean())
         rows.append(row)
-    return RankSweep(pd.DataFrame(rows))
+    return RankSweep(pd.DataFrame(rows), list(whole))

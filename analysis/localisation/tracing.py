@@ -1,58 +1,85 @@
 """Causal tracing and the logit lens, on TransformerLens's hooks and activation cache."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 import torch
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from torch import Tensor
 from transformer_lens.patching import layer_pos_patch_setter
 
-from analysis.plots import COLOURS, Result, axes, heatmap, label_rows, legend, whole_numbers
+from analysis.measures import answer_log_probability, with_answer
+from analysis.plots import GREY, Result, axes, heatmap, legend, short, style, whole_numbers
+from analysis.separability.reversals import patch_of
 from surgery import Fact
 from surgery.base import check_choice, check_number
-from surgery.model import Adapter, Model, evaluating, final_logits, standard_torch
+from surgery.model import Adapter, Model, Prompt, evaluating, standard_torch
 
 _SITES = {"mlp": "hook_mlp_out", "attention": "hook_attn_out", "residual": "hook_resid_post"}
+_START = "blocks.0.hook_resid_pre"
 
 
-def _cached(model: Model, ids: Tensor, names: list[str]) -> tuple[Tensor, Any]:
+def _batch(adapter: Adapter, rows: Sequence[Sequence[int]]) -> Int[Tensor, "batch pos"]:
+    return torch.tensor(rows, device=adapter.weight(0).device)
+
+
+def _cached(model: Model, ids: Int[Tensor, "batch pos"], names: list[str]) -> tuple[Tensor, Any]:
     with evaluating(model):
         return model.run_with_cache(ids, attention_mask=torch.ones_like(ids), names_filter=names)
 
 
-def _up_to_answer(adapter: Adapter, fact: Fact) -> Fact:
-    """With the separator as the prompt's end, so that the next token is the answer's. A space stays with the answer."""
-    if adapter.chat or not fact.separator:
-        return fact
-    own = fact.separator if "\n" in fact.separator else fact.separator.rstrip()
-    return replace(fact, prompt=fact.prompt + own, separator=fact.separator[len(own) :])
+def _logits(model: Model, ids: Int[Tensor, "batch pos"], hooks: list[Any]) -> Float[Tensor, "batch pos vocab"]:
+    with evaluating(model), model.hooks(fwd_hooks=hooks):
+        return model(ids, attention_mask=torch.ones_like(ids))
 
 
-def _first_token(adapter: Adapter, fact: Fact, answer: str) -> int:
-    return adapter.encoder.prompt(fact.prompt, fact.subject, answer, between=fact.separator).target[0]
+def _own_answer(adapter: Adapter, fact: Fact) -> Prompt:
+    prompt = with_answer(adapter, fact)
+    return replace(prompt, target=(int(_logits(adapter.model, _batch(adapter, [prompt.ids]), [])[0, -1].argmax()),))
+
+
+def _embedding_spread(adapter: Adapter) -> float:
+    """The token embeddings' standard deviation, as they enter the residual stream: Gemma and others scale them."""
+    tokens = torch.linspace(0, adapter.d_vocab - 1, 16).long().tolist()
+    entering = _cached(adapter.model, _batch(adapter, [[token] for token in tokens]), [_START])[1][_START]
+    # All stand at one position, so its embedding drops out of the variance.
+    scale = float(entering.float().var(0).mean()) / float(adapter.embedding[tokens].float().var(0).mean())
+    return scale**0.5 * float(adapter.embedding.std())
 
 
 @dataclass(frozen=True, repr=False)
 class Trace(Result):
-    """The probability of `answer` with one place restored, between `corrupted` (none restored) and `clean`."""
+    """The probability of all of `answer` with one place restored, between `corrupted` (none restored) and `clean`.
+
+    `noise` is the standard deviation of what was added to the embeddings of `subject`.
+    """
 
     answer: str
     clean: float
     corrupted: float
+    subject: str
+    site: str
+    noise: float
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        caption = (
+            f"{self.subject} → {self.answer.strip()} has probability {self.clean:.3g}, and {self.corrupted:.3g} with "
+            f"noise on the subject. Restoring these {self.site} outputs brings most back. That shows where the answer "
+            "is carried, whether it was edited in or not."
+        )
+        return caption, self.table.sort_values("probability", ascending=False)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         grid = self.table.pivot(index="position", columns="layer", values="probability")
-        ax = heatmap(axes(ax, "Causal trace", "restored layer", "token"), grid, "probability of the answer")
-        ticks = range(0, grid.shape[1], max(1, grid.shape[1] // 6))
-        ax.set_xticks(ticks, [str(grid.columns[at]) for at in ticks])
-        tokens = self.table.drop_duplicates("position")
-        label_rows(ax, [row.token + "*" * row.subject for row in tokens.itertuples()])
-        ax.set_ylabel("token (* subject)")
-        return ax
+        grid.index = [row.token + "*" * row.subject for row in self.table.drop_duplicates("position").itertuples()]
+        title = f"Causal trace of {short(self.subject)} → {short(self.answer.strip())}"
+        ax = axes(ax, title, f"layer of the restored {self.site} output", "token (* subject)")
+        # Up to the clean run, so that a trace which brings nothing back looks like nothing.
+        return heatmap(ax, grid, "probability", vmin=0, vmax=max(self.clean, self.table["probability"].max()))
 
 
 @standard_torch()
@@ -70,18 +97,20 @@ def causal_trace(
 ) -> Trace:
     """Add noise to the subject's embeddings, and restore one layer's clean output at one token.
 
+    This shows where an answer is carried. It does not tell an edited answer from a learned one.
+
     Args:
         model: A HookedTransformer or a TransformerBridge.
         fact: Whose main prompt is traced.
-        answer: By default the model's own next token.
+        answer: All its tokens count. By default the model's own next token.
         site: What is restored: `"mlp"`, `"attention"` or `"residual"`.
         layers: By default all.
-        noise: In standard deviations of the embeddings.
+        noise: In standard deviations of the token embeddings, over the whole vocabulary.
         samples: Draws of the noise.
         seed: For the noise.
 
     Returns:
-        The answer's probability for each layer and token.
+        The answer's probability for each layer and token of the prompt.
 
     Raises:
         SurgeryError: For a bad argument.
@@ -90,19 +119,16 @@ def causal_trace(
     check_number("noise", noise, above=True)
     check_number("samples", samples, 1, whole=True)
     adapter = Adapter(model)
-    fact = _up_to_answer(adapter, fact)
     chosen = adapter.layers(range(adapter.n_layers) if layers is None else layers)
-    prompt, start = adapter.encoder.prompt(fact.prompt, fact.subject), "blocks.0.hook_resid_pre"
-    ids = torch.tensor([prompt.ids], device=adapter.weight(0).device)
+    prompt = _own_answer(adapter, fact) if answer is None else with_answer(adapter, fact, answer)
+    ids, decode = _batch(adapter, [prompt.row().ids]), adapter.encoder.decode
     names = {layer: f"blocks.{layer}.{_SITES[site]}" for layer in chosen}
-    logits, cache = _cached(model, ids, [start, *names.values()])
-    token = int(logits[0, -1].argmax()) if answer is None else _first_token(adapter, fact, answer)
+    logits, cache = _cached(model, ids, list(names.values()))
     # Tokens before the subject cannot feel the noise, so restoring them changes nothing.
-    felt = range(prompt.subject[0], len(prompt.ids))
-    pushes = torch.zeros(samples, *cache[start].shape[1:])
+    felt, deviation = range(prompt.subject[0], len(prompt.ids)), noise * _embedding_spread(adapter)
+    pushes = torch.zeros(samples, ids.shape[1], adapter.d_model)
     shape = (samples, len(prompt.subject), adapter.d_model)
-    pushes[:, list(prompt.subject)] = torch.randn(shape, generator=torch.Generator().manual_seed(seed))
-    pushes *= noise * float(cache[start].float().std())
+    pushes[:, list(prompt.subject)] = deviation * torch.randn(shape, generator=torch.Generator().manual_seed(seed))
 
     def probabilities(layer: int | None) -> list[float]:
         places = len(felt) if layer is not None else 1
@@ -113,54 +139,80 @@ def causal_trace(
                 [layer_pos_patch_setter(part.clone(), (layer, at), cache[names[layer or 0]]) for at, part in parts]
             )
 
-        hooks: list[Any] = [(start, lambda resid, hook: resid + pushes.repeat(places, 1, 1).to(resid))]
-        batch = ids.expand(places * samples, -1)
-        with evaluating(model), model.hooks(fwd_hooks=hooks if layer is None else [*hooks, (names[layer], restore)]):
-            last = model(batch, attention_mask=torch.ones_like(batch))[:, -1]
-        return last.float().softmax(-1)[:, token].reshape(places, samples).mean(1).tolist()
+        hooks: list[Any] = [(_START, lambda resid, hook: resid + pushes.repeat(places, 1, 1).to(resid))]
+        hooks += [] if layer is None else [(names[layer], restore)]
+        noisy = _logits(model, ids.expand(places * samples, -1), hooks)
+        return answer_log_probability(noisy, prompt.target).exp().reshape(places, samples).mean(1).tolist()
 
     (corrupted,) = probabilities(None)
     rows = [
         {
             "layer": layer,
             "position": at,
-            "token": adapter.encoder.decode([prompt.ids[at]]),
+            "token": decode([prompt.ids[at]]),
             "subject": at in prompt.subject,
             "probability": value,
         }
         for layer in chosen
         for at, value in enumerate([corrupted] * felt[0] + probabilities(layer))
     ]
-    clean = float(logits[0, -1].float().softmax(-1)[token])
-    return Trace(pd.DataFrame(rows), adapter.encoder.decode([token]), clean, corrupted)
+    clean = float(answer_log_probability(logits[0], prompt.target).exp())
+    return Trace(pd.DataFrame(rows), decode(prompt.target), clean, corrupted, fact.subject, site, deviation)
 
 
 @dataclass(frozen=True, repr=False)
 class Lens(Result):
-    """For each state, layer and answer: its first token's probability, and the layer's likeliest token."""
+    """For each state, layer and answer: the whole answer's probability, and the layer's likeliest next token."""
+
+    subject: str
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        rows = [
+            {
+                "answer": answer,
+                "state": state,
+                "probability": part["probability"].iloc[-1],
+                "highest": part["probability"].max(),
+                "in layer": part["layer"][part["probability"].idxmax()],
+            }
+            for (state, answer), part in self.table.groupby(["state", "answer"], sort=False)
+        ]
+        caption = f"Answers for {self.subject}: their probability at the output, and the highest that a layer shows."
+        return caption, pd.DataFrame(rows).sort_values("probability", ascending=False)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        ax = axes(ax, "Logit lens at the last token", "layer", "probability")
-        answers = list(self.table["answer"].unique())
-        for (state, answer), part in self.table.groupby(["state", "answer"], sort=False):
-            at, label = answers.index(answer), f"{answer.strip()!r}, {state}"
-            look: Any = {"color": COLOURS[at % len(COLOURS)], "marker": "os^D"[at % 4], "markersize": 3}
-            ax.plot(part["layer"], part["probability"], "--" if state == "before" else "-", label=label, **look)
-        ax.set_yscale("log")
+        ax = axes(ax, f"Logit lens for {short(self.subject)}", "layer", "probability of the answer")
+        for at, (answer, own) in enumerate(self.table.groupby("answer", sort=False)):
+            for state, part in own.groupby("state", sort=False):
+                line, label = ("--", None) if state == "before" else ("-", repr(short(answer.strip())))
+                ax.semilogy(part["layer"], part["probability"], line, label=label, **style(at))
+        if "before" in set(self.table["state"]):
+            ax.plot([], [], "--", color=GREY, label="before")
+            ax.plot([], [], color=GREY, label="after")
         whole_numbers(ax.xaxis)
         return legend(ax)
 
 
+def _layer_logits(adapter: Adapter, prompt: Prompt) -> Float[Tensor, "layer answer vocab"]:
+    """Each layer's stream takes the last one's place, so that the model's own norm, projection, scale and cap act."""
+    names, count = [f"blocks.{layer}.hook_resid_post" for layer in range(adapter.n_layers)], len(prompt.target)
+    ids = _batch(adapter, [prompt.row().ids])
+    cache = _cached(adapter.model, ids, names)[1]
+    streams = torch.stack([cache[name][0, -count:].to(ids.device) for name in names])
+    swap = (names[-1], lambda resid, hook: streams.to(resid).reshape(resid.shape))
+    return _logits(adapter.model, ids[:, -count:].expand(len(names), -1), [swap])
+
+
 @standard_torch()
 @torch.no_grad()
-def logit_lens(model: Model, fact: Fact, change: Any = None, answers: Iterable[str] | None = None) -> Lens:
-    """Read each layer's residual stream as logits.
+def logit_lens(model: Model, fact: Fact, change: Any = None, answers: str | Iterable[str] | None = None) -> Lens:
+    """Read each layer's residual stream as logits. The last layer gives the model's output.
 
     Args:
         model: A HookedTransformer or a TransformerBridge.
         fact: Whose main prompt is read.
-        change: A result or a patch, to read before and after.
-        answers: By default what the model says in each state.
+        change: A result or a patch, to read before and after it is applied.
+        answers: One or several, of which all tokens count. By default the model's next token in each state.
 
     Returns:
         Each answer's probability by state and layer.
@@ -168,28 +220,24 @@ def logit_lens(model: Model, fact: Fact, change: Any = None, answers: Iterable[s
     Raises:
         SurgeryError: If the patch does not fit the model.
     """
-    adapter, patch = Adapter(model), getattr(change, "patch", change)
-    fact = _up_to_answer(adapter, fact)
-    ids = torch.tensor([adapter.encoder.text(fact.prompt)], device=adapter.weight(0).device)
-    names, seen = [f"blocks.{layer}.hook_resid_post" for layer in range(adapter.n_layers)], {}
-    for state in ("before", "after") if patch else ("now",):
-        with patch.applied(model) if state == "after" else nullcontext():
-            cache = _cached(model, ids, names)[1]
-        seen[state] = final_logits(model, torch.stack([cache[name][0, -1].to(ids.device) for name in names])).softmax(
-            -1
-        )
-    given = [_first_token(adapter, fact, answer) for answer in answers or ()]
-    tokens, decode = dict.fromkeys(given or [int(part[-1].argmax()) for part in seen.values()]), adapter.encoder.decode
-    rows = [
-        {
-            "state": state,
-            "layer": layer,
-            "answer": decode([token]),
-            "probability": float(row[token]),
-            "top": decode([row.argmax()]),
-        }
-        for state, part in seen.items()
-        for token in tokens
-        for layer, row in enumerate(part)
-    ]
-    return Lens(pd.DataFrame(rows))
+    adapter, patch = Adapter(model), None if change is None else patch_of(change)
+    states, decode = ("before", "after") if patch else ("now",), adapter.encoder.decode
+
+    def entered(state: str) -> Any:
+        return patch.applied(model) if patch and state == "after" else nullcontext()
+
+    prompts = [with_answer(adapter, fact, text) for text in ([answers] if isinstance(answers, str) else answers or ())]
+    for state in () if prompts else states:
+        with entered(state):
+            prompts.append(_own_answer(adapter, fact))
+    rows = []
+    for state in states:
+        with entered(state):
+            for prompt in dict.fromkeys(prompts):
+                logits, about = _layer_logits(adapter, prompt), {"answer": decode(prompt.target)}
+                values = answer_log_probability(logits, prompt.target).double().exp().tolist()
+                rows += [
+                    {"state": state, "layer": layer, **about, "probability": value, "top": decode([own[0].argmax()])}
+                    for layer, (value, own) in enumerate(zip(values, logits, strict=True))
+                ]
+    return Lens(pd.DataFrame(rows), fact.subject)

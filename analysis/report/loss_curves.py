@@ -12,6 +12,12 @@ from surgery import SurgeryError
 
 @dataclass(frozen=True, repr=False)
 class History(Result):
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        losses = self.table.groupby(["layer", "stage"], sort=False)["loss"]
+        return "The loss in each stage.", losses.agg(
+            steps="size", first="first", last="last", lowest="min"
+        ).reset_index()
+
     def plot(self, ax: Axes | None = None, stage: str | None = None) -> Axes:
         """`stage` is "fit" or "epoch"; by default, the longer one."""
         stage = stage or self.table["stage"].mode()[0]

@@ -111,12 +111,11 @@ def _demo(demo: dict[str, Any]) -> Section:
 def _gates(patch: Patch) -> Section:
     found = gate_sparsity(patch)
     pictures = [
-        picture("A curve far above the dashed one means a sparse change.", found.plot),
+        picture("Reversals of unedited subjects are concentrated too, so this is no sign of an edit.", found.plot),
         picture("The factors on the singular vectors' entries, after renormalising.", found.plot_gates),
         picture("The change in each singular vector, times its singular value.", found.plot_components),
         picture("The neurons that carry most of the change.", found.plot_neurons),
     ]
-    header = [name.replace("_", " ") for name in found.table.columns]
-    return Section(
-        "Gates", tables=[table("", header, found.table.itertuples(index=False), cards=True)], pictures=pictures
-    )
+    shown = found.table.drop(columns="gini_vectors")
+    header = [name.replace("_", " ") for name in shown.columns]
+    return Section("Gates", tables=[table("", header, shown.itertuples(index=False), cards=True)], pictures=pictures)

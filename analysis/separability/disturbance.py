@@ -13,9 +13,10 @@ from matplotlib.ticker import LogLocator
 from torch import Tensor
 
 from analysis.measures import off_diagonal
-from analysis.plots import COLOURS, Result, axes, heatmap, label_rows, numbered
+from analysis.plots import Result, axes, colour, heatmap, label_rows, numbered
+from analysis.separability.reversals import facts_of, patch_of
 from surgery import Fact, SurgeryError
-from surgery.base import PathLike, check_number
+from surgery.base import PathLike, check_number, spell_layers
 from surgery.editors import solve
 from surgery.facts import as_facts
 from surgery.keys import SubjectKeys, key_statistics
@@ -23,18 +24,30 @@ from surgery.model import Adapter, Model, precise, standard_torch
 from surgery.scoring import kl_divergence, next_logits
 
 _FLOOR = 1e-5  # for logarithmic axes
+_UNMOVED = 1e-3  # a KL, in nats
 
 
 @dataclass(frozen=True, repr=False)
 class Interference(Result):
-    """`matrix[i, j]` is KL(edited ‖ fact i reversed) on fact j. `table` has a row for each reversed fact."""
+    """`table` has a row for each reversed fact, and `matrix[i, j]` is KL(edited ‖ row i's reversal) on fact j.
+
+    Both follow the order of the facts, whose `subjects` these are. `reversed` numbers the facts that have a row.
+    """
 
     matrix: Float[Tensor, "reversed measured"]
+    subjects: list[str]
+    reversed: list[int]
+    layers: list[int]
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        caption = f"The KL that undoing one fact in {spell_layers(self.layers)} causes, on itself and on the others."
+        return caption, self.table.sort_values("others_max", ascending=False)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        ax = axes(ax, "Interference", "measured fact", "reversed fact")
-        heatmap(ax, self.matrix.clamp(min=_FLOOR), "KL from the edited model", norm=LogNorm())
-        label_rows(ax, numbered(self.table["subject"]))
+        ax = axes(ax, f"Interference in {spell_layers(self.layers)}", "measured fact", "reversed fact")
+        scale = LogNorm(_UNMOVED, max(1.0, float(self.matrix.max())))
+        heatmap(ax, self.matrix.clamp(min=_UNMOVED), "KL from the edited model", norm=scale)
+        label_rows(ax, [numbered(self.subjects)[at] for at in self.reversed])
         return ax
 
 
@@ -45,27 +58,58 @@ def interference(model: Model, facts: Fact | Iterable[Fact], results: Sequence[A
     Args:
         model: The edited model.
         facts: The facts to measure.
-        results: The i-th result or patch reverses the i-th fact. There may be fewer than facts.
+        results: Reversals of one fact each, in any order. There may be fewer than facts. Bare patches name no
+            subject, so the i-th must reverse the i-th fact.
 
     Returns:
         The KL of each pair in `matrix`, and a line for each reversal in `table`.
 
     Raises:
-        SurgeryError: For fewer than two facts, or more results than facts.
+        SurgeryError: For fewer than two facts, or a result that belongs to none of them.
     """
     adapter, listed = Adapter(model), as_facts(facts)
     if not 1 <= len(results) <= len(listed) or len(listed) < 2:
         raise SurgeryError(f"Needed: two or more facts, and no more reversals; got {len(listed)} and {len(results)}.")
+    subjects, owners = [fact.subject for fact in listed], _owners(listed, results)
     before, kls, rows = next_logits(adapter, listed), [], []
-    for at, result in enumerate(results):
-        with getattr(result, "patch", result).applied(model):
+    for at in sorted(owners):
+        with patch_of(owners[at]).applied(model):
             after = next_logits(adapter, listed)
         kls.append(kl := kl_divergence(before, after).clamp(min=0).cpu())
         others = torch.arange(len(listed)) != at
         flipped = int((before.argmax(1) != after.argmax(1)).cpu()[others].sum())
         rest = {"others_mean": float(kl[others].mean()), "others_max": float(kl[others].max()), "flipped": flipped}
-        rows.append({"subject": listed[at].subject, "own": float(kl[at]), **rest})
-    return Interference(pd.DataFrame(rows), torch.stack(kls))
+        most = subjects[int(kl.where(others, -1).argmax())] if rest["others_max"] > _UNMOVED else None
+        rows.append({"subject": subjects[at], "own": float(kl[at]), **rest, "most_moved": most})
+    _check_order(subjects, owners, dict(zip(sorted(owners), kls, strict=True)))
+    layers = sorted({layer for result in results for layer in result.layers})
+    return Interference(pd.DataFrame(rows), torch.stack(kls), subjects, sorted(owners), layers)
+
+
+def _owners(facts: Sequence[Fact], results: Sequence[Any]) -> dict[int, Any]:
+    """The results by the number of their fact: the one with their subject, and at best their prompt."""
+    owners: dict[int, Any] = {}
+    for place, result in enumerate(results):
+        own, free = facts_of(result), [at for at in range(len(facts)) if at not in owners]
+        if len(named := dict.fromkeys(fact.subject for fact in own)) > 1:
+            raise SurgeryError(f"Each result must reverse one fact, and one reverses {', '.join(named)}.")
+        fitting = [at for at in free if (facts[at].subject in named if own else at == place)]
+        if not fitting:
+            raise SurgeryError(f"No fact is left for the reversal of {own[0].subject if own else f'number {place}'}.")
+        owners[min(fitting, key=lambda at: not own or facts[at].prompt != own[0].prompt)] = result
+    return owners
+
+
+def _check_order(subjects: Sequence[str], owners: dict[int, Any], kls: dict[int, Tensor]) -> None:
+    """Refuse a bare patch that moves another fact far more than its own, unless that fact has its own patch too."""
+    for at, kl in kls.items():
+        most = int(kl.argmax())
+        astray = subjects[most] != subjects[at] and kl[most] > 3 * kl[at] + _UNMOVED
+        if astray and not facts_of(owners[at]) and not (most in kls and kls[most].argmax() == most):
+            raise SurgeryError(
+                f"Patch {at} moves {subjects[most]!r} far more than {subjects[at]!r}, so the patches seem to be in "
+                "another order than the facts. The results of reverse_each are matched by subject."
+            )
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,18 +118,22 @@ class ForecastCheck(Result):
 
     pairs: pd.DataFrame
 
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        beaten = self.table["spearman"][0] > self.table["shuffled_95"][0]
+        return f"The forecast ranks the pairs {'better' if beaten else 'no better'} than shuffled facts do.", self.table
+
     def plot(self, ax: Axes | None = None) -> Axes:
-        title = f"Forecast against measurement (Spearman {self.table['spearman'][0]:.2f})"
+        title = "Spearman {spearman:.2f}, shuffled up to {shuffled_95:.2f}".format(**self.table.iloc[0])
         ax = axes(ax, title, "forecast: overlap of the keys", "measured: KL on the other fact")
         ax.loglog(
             *(self.pairs[name].clip(lower=_FLOOR) for name in ("forecast", "measured")),
             ".",
-            color=COLOURS[0],
+            color=colour(0),
             alpha=0.6,
         )
         # Over a narrow range matplotlib labels the minor ticks too, and they run into each other.
         low, high = ax.get_xlim()
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 1000 * low else (1,)))
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 100 * low else (1,)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.tick_params(axis="x", which="minor", labelbottom=False)
         return ax
@@ -96,10 +144,20 @@ class Forecast(Result):
     """`matrix[i, j]`: the share of a change at fact i's key that reaches fact j's. `table` names each one's nearest."""
 
     matrix: Float[Tensor, "fact fact"]
+    layers: list[int]
+
+    @property
+    def _title(self) -> str:
+        return "Forecast of entanglement" + (f" in {spell_layers(self.layers)}" if self.layers else "")
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        caption = f"{self._title}: the share of a change at each subject that would reach its nearest."
+        return caption, self.table.sort_values("overlap", ascending=False)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        ax = axes(ax, "Forecast of entanglement", "disturbed fact", "reversed fact")
-        heatmap(ax, self.matrix.clone().fill_diagonal_(torch.nan), "overlap of the keys")
+        ax = axes(ax, self._title, "disturbed fact", "reversed fact")
+        shown = self.matrix.clone().fill_diagonal_(torch.nan)
+        heatmap(ax, shown, "overlap of the keys", vmin=0, vmax=float(self.matrix.max()))
         label_rows(ax, numbered(self.table["subject"]))
         return ax
 
@@ -107,19 +165,31 @@ class Forecast(Result):
         truth = measured.matrix if isinstance(measured, Interference) else measured
         if truth.shape[1] != len(self.matrix) or len(truth) > len(self.matrix):
             raise SurgeryError(f"The forecast is for {len(self.matrix)} facts; the measurement, {tuple(truth.shape)}.")
-        apart, generator = ~torch.eye(*truth.shape, dtype=torch.bool), torch.Generator().manual_seed(seed)
+        rows, columns = list(range(len(truth))), list(range(len(self.matrix)))
+        if isinstance(measured, Interference):
+            rows = measured.reversed
+            columns = self._numbers(measured.subjects) if self.layers else columns
+        apart, generator = ~torch.eye(len(columns), dtype=torch.bool)[rows], torch.Generator().manual_seed(seed)
 
         def pairs(order: Tensor) -> pd.DataFrame:
-            forecast = self.matrix[order][:, order][: len(truth)]
+            forecast = self.matrix[order][:, order][rows]
             return pd.DataFrame({"forecast": forecast[apart].numpy(), "measured": truth[apart].numpy()})
 
         orders = [
-            torch.arange(len(self.matrix)),
+            torch.tensor(columns),
             *(torch.randperm(len(self.matrix), generator=generator) for _ in range(200)),
         ]
         real, *chance = (pairs(order).rank().corr().iloc[0, 1] for order in orders)
         row = {"spearman": real, "shuffled_95": pd.Series(chance).quantile(0.95), "pairs": int(apart.sum())}
         return ForecastCheck(pd.DataFrame([row]), pairs(orders[0]))
+
+    def _numbers(self, subjects: list[str]) -> list[int]:
+        """Where each of these subjects stands in the forecast."""
+        own = list(self.table["subject"])
+        if sorted(own) != sorted(subjects):
+            raise SurgeryError("The forecast and the measurement are of different subjects.")
+        places = {name: [at for at, other in enumerate(own) if other == name] for name in own}
+        return [places[name].pop(0) for name in subjects]
 
 
 @standard_torch()
@@ -150,6 +220,7 @@ def forecast(
         check_number("corpus_tokens", corpus_tokens, 1, whole=True)
     if isinstance(model, Tensor):
         matrix, names = key_overlap(model, None), [str(at) for at in range(len(model))]
+        chosen = []
     else:
         if facts is None or layers is None:
             raise SurgeryError("A forecast for a model needs facts and layers.")
@@ -167,7 +238,7 @@ def forecast(
     most, nearest = matrix.clone().fill_diagonal_(-1).max(1)
     means = off_diagonal(matrix).reshape(len(names), -1).mean(1)
     columns = {"nearest": [names[at] for at in nearest.tolist()], "overlap": most.numpy(), "mean": means.numpy()}
-    return Forecast(pd.DataFrame({"subject": names, **columns}), matrix)
+    return Forecast(pd.DataFrame({"subject": names, **columns}), matrix, chosen)
 
 
 def key_overlap(keys: Float[Tensor, "fact d_mlp"], moment: Tensor | None) -> Float[Tensor, "fact fact"]:

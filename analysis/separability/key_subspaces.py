@@ -11,11 +11,13 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from analysis.controls.unedited import ordinary_facts
 from analysis.measures import angles_between, basis, off_diagonal, principal_angles
-from analysis.plots import Result, axes, heatmap, label_rows, legend, numbered, style
+from analysis.plots import Result, axes, heatmap, label_rows, legend, log_x, numbered, style
 from analysis.separability.disturbance import interference
-from analysis.separability.shared_gates import gate_overlap, reverse_each
-from surgery import Fact, Patch, SurgeryError
+from analysis.separability.reversals import reverse_each
+from analysis.separability.shared_gates import gate_overlap
+from surgery import Fact, Patch, SurgeryError, capture_keys
 from surgery.base import check_choice, check_number
 from surgery.facts import as_facts
 from surgery.keys import CONTROL_SUBJECTS, SUBJECT_CONTEXTS, subject_row
@@ -24,13 +26,27 @@ from surgery.model import Adapter, Model, standard_torch
 
 @dataclass(frozen=True, repr=False)
 class Angles(Result):
-    """`matrix` holds the smallest principal angle of each pair, in degrees: 90 is apart, and 0 shares a direction."""
+    """`matrix` holds the smallest principal angle of each pair, in degrees: 90 is apart, and 0 shares a direction.
+
+    `ordinary` is the mean of that angle between ordinary names. Plain tensors have neither it nor a `layer`.
+    """
 
     matrix: Float[Tensor, "fact fact"]
+    layer: int | None
+    ordinary: float | None
+
+    @property
+    def _title(self) -> str:
+        return "Angles of the keys" + (
+            f" in layer {self.layer} (ordinary: {self.ordinary:.0f}°)" if self.ordinary else ""
+        )
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        return f"{self._title}. The closest subjects come first.", self.table.sort_values("smallest")
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        ax = axes(ax, "Angles between the facts' key subspaces", "fact", "fact")
-        heatmap(ax, self.matrix.clone().fill_diagonal_(torch.nan), "smallest principal angle (degrees)")
+        ax = axes(ax, self._title, "fact", "fact")
+        heatmap(ax, self.matrix.clone().fill_diagonal_(torch.nan), "smallest angle (degrees)", vmin=0, vmax=90)
         label_rows(ax, numbered(self.table["subject"]))
         return ax
 
@@ -47,36 +63,45 @@ def key_angles(
         layer: Needed with a model.
 
     Returns:
-        The angles between each pair of facts.
+        The angles between each pair of facts, beside their mean between ordinary names.
 
     Raises:
         SurgeryError: If a model comes without facts or a layer.
     """
     if isinstance(model, Sequence | Tensor):
         sets, names = list(model), [str(at) for at in range(len(model))]
+        ordinary = None
     elif facts is None or layer is None:
         raise SurgeryError("Angles for a model need facts and a layer.")
     else:
         adapter, listed = Adapter(model), as_facts(facts)
         names = [fact.subject for fact in listed]
         # Never at the start of a text, where all subjects share the huge key that attention rests on.
-        within = [(name, context) for name in names for context in SUBJECT_CONTEXTS[1:]]
+        others = [fact.subject for fact in ordinary_facts(listed, 6)]
+        within = [(name, context) for name in names + others for context in SUBJECT_CONTEXTS[1:]]
         controls = [(name, SUBJECT_CONTEXTS[2]) for name in CONTROL_SUBJECTS]
         rows = [subject_row(adapter.encoder, name, prefix=context) for name, context in within + controls]
         keys, usual = adapter.keys(rows, adapter.layers(layer))[layer].tensor_split([len(within)])
-        sets = list((keys - usual.mean(0)).chunk(len(names)))
+        both = (keys - usual.mean(0)).chunk(len(names + others))
+        sets, ordinary = list(both[: len(names)]), float(off_diagonal(_smallest_angles(both[len(names) :])).mean())
     if len(sets) < 2:
         raise SurgeryError("Angles need two or more facts.")
+    matrix = _smallest_angles(sets)
+    smallest, nearest = matrix.clone().fill_diagonal_(torch.inf).min(1)
+    means = off_diagonal(matrix).reshape(len(sets), -1).mean(1)
+    columns = {"smallest": smallest.numpy(), "mean": means.numpy(), "nearest": [names[at] for at in nearest.tolist()]}
+    return Angles(pd.DataFrame({"subject": names, **columns}), matrix, layer, ordinary)
+
+
+def _smallest_angles(sets: Sequence[Float[Tensor, "context d_mlp"]]) -> Float[Tensor, "fact fact"]:
     bases, matrix = [basis(keys) for keys in sets], torch.zeros(len(sets), len(sets))
     for first, second in combinations(range(len(sets)), 2):
         matrix[first, second] = matrix[second, first] = angles_between(bases[first], bases[second])[0]
-    apart = off_diagonal(matrix).reshape(len(sets), -1)
-    table = pd.DataFrame({"subject": names, "smallest": apart.min(1).values.numpy(), "mean": apart.mean(1).numpy()})
-    return Angles(table, matrix)
+    return matrix
 
 
 _SHOWN = {
-    "angle": ("median principal angle (degrees)", ("angle", "angle_random")),
+    "angle": ("median principal angle (degrees)", ("angle", "angle_ordinary", "angle_random")),
     "jaccard": ("Jaccard overlap of the gates", ("jaccard", "jaccard_shuffled")),
     "cosine": ("cosine of the gates", ("cosine", "cosine_shuffled")),
     "kl": ("KL from the edited model", ("own_kl", "others_kl")),
@@ -85,16 +110,24 @@ _SHOWN = {
 
 @dataclass(frozen=True, repr=False)
 class Scaling(Result):
-    """A row for each number of edits. `angle` is between the key subspaces of the two halves of the edits."""
+    """A row for each number of edits. `angle` is between the key subspaces of the two halves of the edits.
+
+    `angle_ordinary` is the same for as many ordinary names, as long as there are enough of them.
+    """
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        shown = ["n_edits", "own_kl", "others_kl", "jaccard", "jaccard_shuffled", "angle", "angle_ordinary"]
+        return "Separability by the number of edits in the model.", self.table[shown]
 
     def plot(self, ax: Axes | None = None, measure: str = "kl") -> Axes:
         check_choice("measure", measure, _SHOWN)
         label, columns = _SHOWN[measure]
         ax = axes(ax, "Separability by the number of edits", "edits in the model", label)
         for at, column in enumerate(columns):
-            ax.semilogx(self.table["n_edits"], self.table[column], label=column.replace("_", " "), **style(at))
+            ax.plot(self.table["n_edits"], self.table[column], label=column.replace("_", " "), **style(at))
         ax.set_yscale("log" if measure == "kl" else "linear")
-        ax.xaxis.set_major_formatter("{x:g}")
+        log_x(ax)
+        ax.set_xticks(self.table["n_edits"])
         return legend(ax)
 
 
@@ -117,7 +150,7 @@ def separability_scaling(
     Raises:
         SurgeryError: If a patch has more edits than there are facts.
     """
-    adapter, listed, rows = Adapter(model), as_facts(facts), []
+    listed, rows = as_facts(facts), []
     check_number("sample", sample, 2, whole=True)
     for count, patch in sorted(patches.items()):
         check_number("the number of edits", count, 2, len(listed), whole=True)
@@ -125,12 +158,13 @@ def separability_scaling(
         with patch.applied(model):
             results = reverse_each(model, some, patch.layers, **options)
             harm = interference(model, some, results).table
-            prompts = [adapter.encoder.prompt(fact.prompt, fact.subject).row() for fact in listed[:count]]
-            keys = adapter.keys(prompts, [top])[top]
+            keys = capture_keys(model, listed[:count], top)[top]
+            usual = capture_keys(model, ordinary_facts(listed[:count], count), top)[top]
         noise = torch.randn(keys.shape, generator=torch.Generator().manual_seed(0))
         row = {"n_edits": count, "own_kl": harm["own"].mean(), "others_kl": harm["others_mean"].mean()}
-        for name, vectors in (("angle", keys), ("angle_random", noise)):
-            row[name] = float(principal_angles(vectors[0::2], vectors[1::2]).median())
+        for name, vectors in (("angle", keys), ("angle_ordinary", usual), ("angle_random", noise)):
+            angles = principal_angles(vectors[0::2], vectors[1::2])
+            row[name] = float(angles.median()) if len(vectors) == count else torch.nan
         for line in gate_overlap(results).table.itertuples():
             row |= {line.measure: line.mean, f"{line.measure}_shuffled": line.shuffled}
         rows.append(row)

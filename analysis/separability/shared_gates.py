@@ -1,71 +1,51 @@
 """Whether single facts' gates are the same gates."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import pandas as pd
 import torch
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from torch import Tensor
 
-import surgery
-from analysis.measures import off_diagonal
-from analysis.plots import Result, axes, heatmap
-from analysis.sparsity.gate_changes import effective_changes
-from surgery import Fact, ReverseSettings, SurgeryError
-from surgery.base import check_choice, check_number, track
-from surgery.facts import as_facts
-from surgery.model import Adapter, Model, standard_torch
-from surgery.reversal import ReversalJob
+from analysis.plots import Result, axes, heatmap, label_rows, numbered
+from analysis.separability.reversals import facts_of
+from analysis.sparsity.gate_changes import effective_changes, shapes
+from surgery import SurgeryError
+from surgery.base import check_choice, check_number, spell_layers
+from surgery.model import standard_torch
 
-
-@standard_torch()
-def reverse_each(
-    model: Model,
-    facts: Fact | Iterable[Fact],
-    layers: Any = "auto",
-    *,
-    rank: int | str = "auto",
-    progress: bool = True,
-    **options: Any,
-) -> list[Any]:
-    """Reverse each fact alone, all on the same layers and rank, so that they can be compared.
-
-    Args:
-        model: The edited model.
-        facts: What to undo.
-        layers: As for `surgery.reverse`.
-        rank: As for `surgery.reverse`, chosen once for all facts.
-        progress: Show a progress bar.
-        **options: Go to `surgery.reverse`.
-
-    Returns:
-        A result for each fact, without verdicts.
-
-    Raises:
-        SurgeryError: If nothing looks edited and no layers are named.
-    """
-    listed = as_facts(facts)
-    together = ReversalJob(Adapter(model), listed, layers, rank, ReverseSettings(spare_unedited=False))
-    if not together.layers:
-        raise SurgeryError("Nothing looks edited for these facts. Name the layers.")
-    options = {"rank": together.rank, "report": False, "progress": False, **options}
-    return [surgery.reverse(model, fact, together.layers, **options) for fact in track(listed, "reversing", progress)]
+_MEASURES = ("jaccard", "cosine")
 
 
 @dataclass(frozen=True, repr=False)
 class Overlap(Result):
-    """`table` holds means over the pairs, beside those of shuffled gates. The matrices are fact × fact."""
+    """`pairs` sets each pair beside its own baseline, and `table` holds their means. The matrices are fact × fact."""
 
-    jaccard: Tensor
-    cosine: Tensor
+    jaccard: Float[Tensor, "fact fact"]
+    cosine: Float[Tensor, "fact fact"]
+    shuffled: dict[str, Float[Tensor, "fact fact"]]
+    pairs: pd.DataFrame
+    subjects: list[str]
+    layers: list[int]
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        return (
+            f"Overlap in {spell_layers(self.layers)}. The pairs furthest above their own baseline come first.",
+            self.pairs,
+        )
 
     def plot(self, ax: Axes | None = None, measure: str = "jaccard") -> Axes:
-        check_choice("measure", measure, ("jaccard", "cosine"))
-        shuffled = self.table.set_index("measure").loc[measure, "shuffled"]
-        ax = axes(ax, f"Overlap of single facts' gates (shuffled: {shuffled:.3f})", "fact", "fact")
-        return heatmap(ax, getattr(self, measure).clone().fill_diagonal_(torch.nan), measure.capitalize())
+        """Each pair's overlap, less that pair's own baseline."""
+        check_choice("measure", measure, _MEASURES)
+        ax = axes(ax, f"Overlap of the changes in {spell_layers(self.layers)}", "fact", "fact")
+        excess = (getattr(self, measure) - self.shuffled[measure]).fill_diagonal_(torch.nan)
+        heatmap(ax, excess, f"{measure.capitalize()} less its baseline", signed=0.2)
+        label_rows(ax, numbered(self.subjects))
+        return ax
 
 
 @standard_torch()
@@ -78,14 +58,14 @@ def gate_overlap(results: Sequence[Any], share: float = 0.01, seed: int = 0) -> 
         seed: For the baseline, which shuffles entries within each component.
 
     Returns:
-        Both measures for each pair, and their means beside the baseline's.
+        Both measures for each pair, beside that pair's own baseline.
 
     Raises:
         SurgeryError: Unless there are two or more sets of gates of one shape.
     """
     check_number("share", share, 0, 1, above=True)
     changes = [effective_changes(result) for result in results]
-    if len(changes) < 2 or len({tuple((key, part.shape) for key, part in own.items()) for own in changes}) > 1:
+    if len(changes) < 2 or any(shapes(own) != shapes(changes[0]) for own in changes):
         raise SurgeryError(
             "Overlap needs two or more sets of gates on the same layers and rank, as reverse_each gives."
         )
@@ -98,11 +78,21 @@ def gate_overlap(results: Sequence[Any], share: float = 0.01, seed: int = 0) -> 
         _overlaps(torch.stack([torch.cat([how(part).flatten() for part in own.values()]) for own in changes]), share)
         for how in (torch.clone, shuffle)
     )
-    rows = [
-        {"measure": name, "mean": float(off_diagonal(ours).mean()), "shuffled": float(off_diagonal(base).mean())}
-        for name, ours, base in zip(("jaccard", "cosine"), real, shuffled, strict=True)
+    subjects = [", ".join(fact.subject for fact in facts_of(own)) or f"fact {at}" for at, own in enumerate(results)]
+    columns = dict(zip(_MEASURES, real, strict=True))
+    columns |= {f"{name}_shuffled": matrix for name, matrix in zip(_MEASURES, shuffled, strict=True)}
+    pairs = pd.DataFrame(
+        {"first": subjects[one], "second": subjects[other]}
+        | {name: float(columns[name][one, other]) for name in sorted(columns, key=lambda name: "cosine" in name)}
+        for one, other in combinations(range(len(subjects)), 2)
+    )
+    pairs = pairs.loc[(pairs["jaccard_shuffled"] - pairs["jaccard"]).sort_values().index].reset_index(drop=True)
+    means = [
+        {"measure": name, "mean": pairs[name].mean(), "shuffled": pairs[f"{name}_shuffled"].mean()}
+        for name in _MEASURES
     ]
-    return Overlap(pd.DataFrame(rows), *real)
+    baselines, layers = dict(zip(_MEASURES, shuffled, strict=True)), sorted({layer for layer, _ in changes[0]})
+    return Overlap(pd.DataFrame(means), *real, baselines, pairs, subjects, layers)
 
 
 def _overlaps(changes: Tensor, share: float) -> tuple[Tensor, Tensor]:

@@ -9,88 +9,118 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from analysis.measures import gini, hoyer, top_share
-from analysis.plots import COLOURS, GREY, Result, axes, legend, style, whole_numbers
-from analysis.sparsity.gate_changes import effective_changes, gates_of, relative_gates
+from analysis.plots import GREY, Result, axes, colour, legend, log_x, plot_by_layer, style
+from analysis.sparsity.gate_changes import Changes, effective_changes, gates_of, relative_gates, shapes
 from surgery import SurgeryError
-from surgery.base import check_number
+from surgery.base import check_number, spell_layers
 from surgery.model import standard_torch
+
+_COMPARED: dict[str, Any] = {"gini": gini, "hoyer": hoyer, "top_1_percent": lambda change: top_share(change, 0.01)}
 
 
 @dataclass(frozen=True, repr=False)
 class Sparsity(Result):
-    """`table` by layer and side; `components` by component too; `neurons` by their share of the squared change in Ṽ."""
+    """`table` by layer and side; `components` by component too; `neurons` by their share of the squared change in Ṽ.
+
+    With `controls`, which holds their changes, `table` has their highest measures too, such as `gini_control`.
+    """
 
     components: pd.DataFrame
     neurons: pd.DataFrame
-    changes: dict[tuple[int, str], Tensor]
-    factors: dict[tuple[int, str], Tensor]
+    changes: Changes
+    factors: Changes
+    controls: list[Changes]
+
+    @property
+    def _where(self) -> str:
+        return spell_layers(sorted({layer for layer, _ in self.changes}))
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        shown = ["layer", "side", "size", *(name + end for name in _COMPARED for end in ("", "_control"))]
+        caption = f"How concentrated the changes in {self._where} are. " + (
+            f"What a control reaches is no sign of an edit. Controls vary; we show the best of {len(self.controls)}."
+            if self.controls
+            else "There is no control, and reversals of unedited subjects are concentrated too: see control_reversal."
+        )
+        return caption, self.table.filter(shown).sort_values("size", ascending=False)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The share of the change in the largest entries, beside Gaussian noise."""
-        ax = axes(ax, "Concentration of the change", "largest entries (%)", "share of the squared change (%)")
-        noise = torch.randn(20_000, generator=torch.Generator().manual_seed(0))
-        curves = {f"layer {layer}, {side.upper()}": change for (layer, side), change in self.changes.items()}
-        for at, (label, change) in enumerate({**curves, "Gaussian noise": noise}.items()):
-            if change.any():
-                energy = change.flatten().double().square().sort(descending=True).values.cumsum(0)
-                counts = (torch.logspace(-3, 0, 31) * len(energy)).round().long().clamp(min=1)
-                look = {"color": GREY, "linestyle": "--"} if change is noise else style(at) | {"markevery": 5}
-                ax.semilogx(100 * counts / len(energy), 100 * energy[counts - 1] / energy[-1], label=label, **look)
-        ax.xaxis.set_major_formatter("{x:g}")
-        return legend(ax)
+        """The share of the change in the largest entries of all layers, beside the control's."""
+        title = f"Concentration in {self._where}" + " (no control)" * (not self.controls)
+        ax = axes(ax, title, "largest entries (%)", "share of the squared change (%)")
+        for at, side in enumerate("uv"):
+            own, dashed = style(at) | {"markevery": 5, "label": side.upper()}, {"color": colour(at), "linestyle": "--"}
+            for changes, look in [(self.changes, own), *((control, dashed) for control in self.controls)]:
+                if parts := [part.flatten() for key, part in changes.items() if key[1] == side and part.any()]:
+                    energy = torch.cat(parts).double().square().sort(descending=True).values.cumsum(0)
+                    counts = (torch.logspace(-3, 0, 31) * len(energy)).round().long().clamp(min=1)
+                    ax.plot(100 * counts / len(energy), 100 * energy[counts - 1] / energy[-1], **look)
+        if self.controls:
+            ax.plot([], [], "--", color=GREY, label="control")
+        log_x(ax)
+        ax.set_ylim(0, 103)
+        return legend(ax) if ax.has_data() else ax
 
     def plot_gates(self, ax: Axes | None = None) -> Axes:
         """The gates' distribution, after renormalising."""
         if not self.factors:
-            raise SurgeryError("A plain tensor of changes has no gates to show.")
-        ax = axes(ax, "The gates' distribution", "factor on an entry (1 is no change)", "entries")
+            raise SurgeryError("These changes did not come from gates, so there are none to show.")
+        ax = axes(ax, f"The gates in {self._where}", "factor (1 is no change)", "entries")
         for at, side in enumerate("uv"):
             values = torch.cat([part.flatten() for (_, own), part in self.factors.items() if own == side])
-            look: Any = {"color": COLOURS[at], "linestyle": ("-", "--")[at], "histtype": "step", "log": True}
+            look: Any = {"color": colour(at), "linestyle": ("-", "--")[at], "histtype": "step", "log": True}
             ax.hist(values.numpy(), 60, range=(0, max(2, float(values.max()))), label=side.upper(), **look)
         return legend(ax)
 
     def plot_components(self, ax: Axes | None = None) -> Axes:
+        """U and V together. The components are counted from 1."""
         ax = axes(ax, "Change by component", "singular component", "size of the change")
-        for at, ((layer, side), part) in enumerate(self.components.groupby(["layer", "side"])):
-            label = f"layer {layer}, {side.upper()}"
-            ax.plot(part["component"], part["size"], label=label, linewidth=1, markevery=0.15, **style(at))
-        whole_numbers(ax.xaxis)
-        return legend(ax)
+        squares = self.components.assign(size=self.components["size"] ** 2, component=self.components["component"] + 1)
+        sizes = (squares.groupby(["layer", "component"])["size"].sum() ** 0.5).reset_index()
+        log_x(ax)
+        return plot_by_layer(ax, sizes, "component", "size")
 
     def plot_neurons(self, ax: Axes | None = None, count: int = 15) -> Axes:
+        """Where the weights change most, which need not be where the change has most effect."""
         top = self.neurons.head(count)[::-1]
-        ax = axes(ax, "The neurons that change most", "share of the squared change in V (%)", "layer.neuron")
-        ax.barh([f"{row.layer}.{row.neuron}" for row in top.itertuples()], 100 * top["share"], color=COLOURS[0])
+        ax = axes(ax, "The neurons that change most", "share of V's squared change (%)", "layer.neuron")
+        ax.barh([f"{row.layer}.{row.neuron}" for row in top.itertuples()], 100 * top["share"], color=colour(0))
         ax.axvline(100 / len(self.neurons), color=GREY, linestyle="--", label="an even share")
-        ax.tick_params(axis="y", labelsize=8)
-        return legend(ax, loc="lower right")
+        return legend(ax, loc="lower right", frameon=True)
 
 
 @standard_torch()
-def gate_sparsity(source: Any, moved: float = 0.1) -> Sparsity:
+def gate_sparsity(source: Any, moved: float = 0.1, *, control: Any = None) -> Sparsity:
     """How concentrated the gates' changes are.
 
     Args:
         source: A reversal's result, a patch, gates, or a plain entry × component tensor of changes.
         moved: An entry has moved if its factor is further than this from 1; in a plain tensor, if it is over this share
             of the largest.
+        control: The same reversal where there is no edit: from `control_reversal`, or made in the unedited model.
+            A list of several is better.
 
     Returns:
-        The measures by layer and side. `gini_vectors` is the baseline of gates that all move alike, since the vectors
-        are uneven themselves.
+        The measures by layer and side, beside the control's. Without one they do not show that an edit is sparse.
+        `gini_vectors` is that of the singular vectors themselves, which nearly any reversal exceeds.
 
     Raises:
-        SurgeryError: If there are no gates.
+        SurgeryError: If there are no gates, or the control's are on other layers or of another rank.
     """
     check_number("moved", moved)
     changes = effective_changes(source)
+    listed = control if isinstance(control, list | tuple) else [] if control is None else [control]
+    controls = [effective_changes(own) for own in listed]
+    if any(shapes(own) != shapes(changes) for own in controls):
+        raise SurgeryError("The control must have the same layers and rank, as control_reversal gives it.")
     gates = {} if isinstance(source, Tensor) else gates_of(source)
     factors = {(layer, side): relative_gates(part, side) for layer, part in gates.items() for side in "uv"}
     summary, components = [], []
     for (layer, side), change in changes.items():
         shifted = (factors[layer, side] - 1).abs() > moved if gates else change.abs() > moved * change.abs().max()
         row = {"layer": layer, "side": side, **_measures(change, shifted), "top_1_percent": top_share(change, 0.01)}
+        for name, measure in _COMPARED.items() if controls else ():
+            row[f"{name}_control"] = max(measure(own[layer, side]) for own in controls)
         if gates:
             spectrum = gates[layer].spectrum
             row["gini_vectors"] = gini((spectrum.left if side == "u" else spectrum.right) * spectrum.values)
@@ -106,7 +136,7 @@ def gate_sparsity(source: Any, moved: float = 0.1) -> Sparsity:
     ).sort_values("share", ascending=False, ignore_index=True)
     neurons["share"] /= neurons["share"].sum() or 1
     neurons["cumulative"] = neurons["share"].cumsum()
-    return Sparsity(pd.DataFrame(summary), pd.DataFrame(components), neurons, changes, factors)
+    return Sparsity(pd.DataFrame(summary), pd.DataFrame(components), neurons, changes, factors, controls)
 
 
 def _measures(change: Tensor, shifted: Tensor) -> dict[str, float]:

@@ -45,6 +45,11 @@ def effective_changes(source: Any) -> Changes:
     return changes
 
 
+def shapes(changes: Changes) -> list[Any]:
+    """Changes can be compared entry by entry if these are equal."""
+    return [(key, part.shape) for key, part in changes.items()]
+
+
 def relative_gates(gates: Gates, side: str) -> Float[Tensor, "entry component"]:
     """The factor that each entry of a singular vector ends up with. 1 is no change."""
     raw, vectors = (gates.u, gates.spectrum.left) if side == "u" else (gates.v, gates.spectrum.right)

@@ -1,32 +1,51 @@
 """The causal test of sparsity: does the reversal survive with only its strongest changes?"""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 import torch
+from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
+from torch import Tensor
 
-from analysis.plots import Result, axes, legend, style
+from analysis.plots import Result, axes, legend, log_x, style
+from analysis.separability.reversals import facts_of
 from analysis.sparsity.gate_changes import effective_changes, gates_of, relative_gates
-from surgery import Fact, Gates, SurgeryError
-from surgery.base import check_number
+from surgery import Fact, Gates, Patch, SurgeryError, capture_keys
+from surgery.base import check_number, spell_layers
 from surgery.facts import as_facts
 from surgery.model import Adapter, Model, standard_torch
 from surgery.scoring import kl_divergence, next_logits
 from surgery.weights import make_patch
 
+_NO_EFFECT = 1e-6  # a KL that rounding alone can give
+
 
 @dataclass(frozen=True, repr=False)
 class Pruning(Result):
-    """`reversal` is the share of the KL between the fully reversed model and the edited one that is closed."""
+    """`reversal` is the share of the KL between the fully reversed model and the edited one that is closed.
+
+    `effect` is that KL. Where there is none, `reversal` is NaN.
+    """
+
+    layers: list[int]
+    effect: float
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        grid = self.table.pivot_table("reversal", "percent", "choice", dropna=False)[self.table["choice"].unique()]
+        caption = (
+            f"The changes in {spell_layers(self.layers)} move the facts by {self.effect:.3g} nats. This is the share "
+            "of that which a percentage of them gives, for each way to choose them."
+        )
+        return caption, grid.rename_axis(columns=None).reset_index()
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        ax = axes(ax, "Reversal with part of the gates", "changes kept (%)", "reversal (% of the KL closed)")
+        ax = axes(ax, f"Part of the changes in {spell_layers(self.layers)}", "changes kept (%)", "KL closed (%)")
         for at, (choice, part) in enumerate(self.table.groupby("choice", sort=False)):
-            ax.semilogx(part["percent"], 100 * part["reversal"], label=choice, **style(at))
-        ax.xaxis.set_major_formatter("{x:g}")
+            ax.plot(part["percent"], 100 * part["reversal"], "--" if at else "-", label=choice, **style(at))
+        log_x(ax)
         return legend(ax)
 
 
@@ -37,8 +56,10 @@ def pruning_curve(
     facts: Fact | Iterable[Fact],
     percents: Sequence[float] = (0.3, 1, 3, 10, 30, 60, 100),
     seed: int = 0,
+    *,
+    control: Any = None,
 ) -> Pruning:
-    """The causal test of sparsity: keep only the strongest changes, or as many at random.
+    """The causal test of sparsity: keep only the strongest changes, or as many that are chosen without looking at them.
 
     Args:
         model: The edited model.
@@ -46,47 +67,72 @@ def pruning_curve(
         facts: Whose main prompts are asked.
         percents: The shares of all effective changes to keep.
         seed: For the random choice.
+        control: From `control_reversal`. Its own strongest changes are tried on its own prompts.
 
     Returns:
-        How much of the reversal each choice gives.
+        How much of the reversal each `choice` gives: the `"strongest"` changes, those at the entries that the
+        subjects' keys use most (`"most used"`), `"random"` ones, and the `"control"`.
 
     Raises:
         SurgeryError: If there are no gates, or the reversal is already in the model.
     """
-    adapter, listed, gates = Adapter(model), as_facts(facts), gates_of(result)
+    adapter, listed = Adapter(model), as_facts(facts)
     for percent in percents:
         check_number("percent", percent, 0, 100, above=True)
-    if hasattr(result, "patch") and not callable(result.patch) and result.patch.is_applied(model):
-        raise SurgeryError("The reversal is already in this model. Give the edited model.")
-    changes = effective_changes(gates)
-    strengths = torch.cat([change.abs().flatten() for change in changes.values()])
-    # A side without gates has no changes to choose from.
-    movable = torch.cat([torch.full((change.numel(),), bool(change.any())) for change in changes.values()])
-    luck = torch.rand(len(strengths), generator=torch.Generator().manual_seed(seed)) * movable
-    orders = {"strongest": strengths.argsort(descending=True), "random": luck.argsort(descending=True)}
+    if control is not None and not facts_of(control):
+        raise SurgeryError("The control must name its facts, as the result of control_reversal does.")
+    own = _Pruner(adapter, result, listed)
+    luck = torch.rand(len(own.strengths), generator=torch.Generator().manual_seed(seed))
+    rankings = {"strongest": own.strengths, "most used": own.use(), "random": luck}
+    rows = [{"choice": name, **row} for name, scores in rankings.items() for row in own.curve(scores, percents)]
+    if control is not None:
+        other = _Pruner(adapter, control, facts_of(control))
+        rows += [{"choice": "control", **row} for row in other.curve(other.strengths, percents)]
+    return Pruning(pd.DataFrame(rows), list(own.gates), own.effect)
 
-    def logits(kept: torch.Tensor) -> torch.Tensor:
-        parts = kept.split([change.numel() for change in changes.values()])
-        masks = {key: part.reshape(change.shape) for (key, change), part in zip(changes.items(), parts, strict=True)}
-        with make_patch(adapter, {layer: _only(part, layer, masks).change() for layer, part in gates.items()}).applied(
-            model
-        ):
-            return next_logits(adapter, listed)
 
-    full, rows = logits(movable), []
-    gap = float(kl_divergence(full, next_logits(adapter, listed)).mean())
-    for choice, order in orders.items():
+class _Pruner:
+    """One reversal, with the entries of all its layers and sides in one row."""
+
+    def __init__(self, adapter: Adapter, source: Any, facts: list[Fact]) -> None:
+        self.adapter, self.facts, self.gates = adapter, facts, gates_of(source)
+        if isinstance(patch := getattr(source, "patch", source), Patch) and patch.is_applied(adapter.model):
+            raise SurgeryError("The reversal is already in this model. Give the edited model.")
+        self.changes = effective_changes(self.gates)
+        self.strengths = torch.cat([change.abs().flatten() for change in self.changes.values()])
+        # A side without gates has no changes to choose from.
+        self.movable = torch.cat([torch.full((part.numel(),), bool(part.any())) for part in self.changes.values()])
+        self.whole = self.logits(self.movable)
+        self.effect = float(kl_divergence(self.whole, next_logits(adapter, facts)).mean().clamp(min=0))
+
+    def use(self) -> Float[Tensor, " entry"]:
+        """How much of the subjects' output passes through each entry."""
+        keys, parts = capture_keys(self.adapter.model, self.facts, list(self.gates)), []
+        for layer, side in self.changes:
+            spectrum, own = self.gates[layer].spectrum, keys[layer].cpu()
+            if side == "u":
+                parts.append(spectrum.left * spectrum.values * (own @ spectrum.right).norm(dim=0))
+            else:
+                parts.append(spectrum.right * spectrum.values * own.norm(dim=0)[:, None])
+        return torch.cat([part.abs().flatten() for part in parts])
+
+    def logits(self, kept: Bool[Tensor, " entry"]) -> Float[Tensor, "fact vocab"]:
+        parts = zip(self.changes.items(), kept.split([part.numel() for part in self.changes.values()]), strict=True)
+        masks = {key: part.reshape(change.shape) for (key, change), part in parts}
+        changes = {layer: _only(gates, layer, masks).change() for layer, gates in self.gates.items()}
+        with make_patch(self.adapter, changes).applied(self.adapter.model):
+            return next_logits(self.adapter, self.facts)
+
+    def curve(self, scores: Float[Tensor, " entry"], percents: Sequence[float]) -> Iterator[dict[str, float]]:
+        order, count = scores.where(self.movable, -1).argsort(descending=True), int(self.movable.sum())
         for percent in percents:
-            now = logits(
-                torch.zeros_like(movable).index_fill(0, order[: round(percent / 100 * int(movable.sum()))], True)
-            )
-            kl, same = float(kl_divergence(full, now).mean()), float((full.argmax(1) == now.argmax(1)).float().mean())
-            scores = {"reversal": 1 - kl / gap if gap > 0 else 1.0, "agreement": 100 * same, "kl": kl}
-            rows.append({"choice": choice, "percent": percent, **scores})
-    return Pruning(pd.DataFrame(rows))
+            now = self.logits(torch.zeros_like(self.movable).index_fill(0, order[: round(percent / 100 * count)], True))
+            kl, same = float(kl_divergence(self.whole, now).mean()), self.whole.argmax(1) == now.argmax(1)
+            closed = 1 - kl / self.effect if self.effect > _NO_EFFECT else torch.nan
+            yield {"percent": percent, "reversal": closed, "agreement": 100 * float(same.float().mean()), "kl": kl}
 
 
-def _only(gates: Gates, layer: int, masks: Mapping[tuple[int, str], torch.Tensor]) -> Gates:
+def _only(gates: Gates, layer: int, masks: Mapping[tuple[int, str], Tensor]) -> Gates:
     """Kept entries have their final value, and all others their original one."""
     u, v = (relative_gates(gates, side).where(masks[layer, side], 1) for side in "uv")
     return replace(gates, u=u, v=v, renormalise=False)

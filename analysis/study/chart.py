@@ -19,4 +19,4 @@ def plot_methods(rows: pd.DataFrame, ax: Axes | None = None, prompts: str = "edi
         ax.barh(places, scores["mean"], 0.4, xerr=scores["std"].fillna(0), label=label, **look)  # type: ignore[arg-type]
     label_rows(ax, methods)
     ax.set(xlim=(0, 104), ylim=(len(methods) - 0.5, -0.5))
-    return legend(ax, loc="upper center", bbox_to_anchor=(0.42, -0.17), ncols=2, columnspacing=1)
+    return legend(ax, loc="upper center", bbox_to_anchor=(0.42, -0.17))

@@ -34,6 +34,6 @@ from .reading.tables import (
 )
 from .reading.text import decode as decode, read_bytes as read_bytes, read_corpus as read_corpus, read_text as read_text
 from .resources.cache import work_folder as work_folder
-from .results import mean as mean
+from .results import mean as mean, table_html as table_html, table_text as table_text
 from .run_folder import PATCH_FILE as PATCH_FILE, RUN_FILE as RUN_FILE, read_run as read_run, versions as versions
 from .settings import check_flag as check_flag, overridden as overridden

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from surgery.base.results import data_frame
+from surgery.base.results import data_frame, table_html
 from surgery.checkpoints.finite import check_finite
 from surgery.detection.examination import Examination
 from surgery.detection.weight_outliers import outlying_layers
@@ -52,6 +52,10 @@ class Detection:
     def to_frame(self) -> Any:
         """The findings as a pandas DataFrame."""
         return data_frame(self.facts)
+
+    def _repr_html_(self) -> str:
+        table = self.to_frame().reindex(columns=["subject", "edited", "score", "prompt", "answer", "original"])
+        return table_html(repr(self), table.sort_values(["edited", "score"], ascending=False))
 
     def __repr__(self) -> str:
         if not self.facts and not self.layers:

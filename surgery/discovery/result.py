@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from surgery.base.choices import spell_layers
-from surgery.base.results import data_frame
+from surgery.base.results import data_frame, table_html
 from surgery.comparison import POSSIBLE_EDITS, Comparison, FileChange, TensorChange, describe_changes, unexamined_files
 from surgery.facts.fact import Fact
 from surgery.model.adapter import Adapter
@@ -147,6 +147,13 @@ class Audit:
     def to_frame(self) -> Any:
         """The finds as a pandas DataFrame."""
         return data_frame(self.facts).reindex(columns=list(Find.__annotations__))
+
+    def _repr_html_(self) -> str:
+        table = self.to_frame()[["subject", "injected", "layers", "score", "push", "prompt"]].assign(
+            subject=[spell_subject(find.subject, find.partial, find.approximate) for find in self.facts],
+            injected=[find.injected[:3] for find in self.facts],
+        )
+        return table_html(self.summary(), table, rows=len(table))
 
     def __repr__(self) -> str:
         return "\n".join([*map(str, self.facts), self.summary()])

@@ -6,7 +6,7 @@ from typing import Any
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
-from surgery.base.results import data_frame, mean
+from surgery.base.results import data_frame, mean, table_html
 from surgery.base.settings import overridden
 from surgery.editors.goals import Goal
 from surgery.editors.job import History, Job, run_rule
@@ -54,6 +54,10 @@ class EditResult:
     def to_frame(self) -> Any:
         """The facts' outcomes as a pandas DataFrame."""
         return data_frame(self.facts)
+
+    def _repr_html_(self) -> str:
+        table = self.to_frame().dropna(axis="columns", how="all")
+        return table_html(repr(self), table.sort_values(["took", "efficacy"]) if self.facts else table)
 
     def __repr__(self) -> str:
         took = sum(fact.took for fact in self.facts)

@@ -1,3 +1,4 @@
 from .examples import demo_facts as demo_facts
 from .fact import Fact as Fact, as_facts as as_facts
 from .reading import read_facts as read_facts
+from .subject import find_subject as find_subject

@@ -1,6 +1,6 @@
 from .adapter import Adapter as Adapter, Model as Model
 from .generation import generate as generate
 from .linalg import precise as precise
-from .passes.plain import evaluating as evaluating, final_logits as final_logits
+from .passes.plain import evaluating as evaluating
 from .tokens import Prompt as Prompt, Row as Row
 from .torch_state import standard_torch as standard_torch

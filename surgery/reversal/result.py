@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from surgery.base.results import data_frame
+from surgery.base.results import data_frame, table_html
 from surgery.reversal.checks.kept import Kept
 from surgery.reversal.gate_optimiser import Step
 from surgery.reversal.settings import ReverseSettings
@@ -103,6 +103,15 @@ class ReverseResult:
         """The outcomes as a pandas DataFrame, with the verdict first."""
         table = data_frame(self.facts)
         return table[["verdict", *table.columns.drop("verdict")]] if self.facts else table
+
+    def _repr_html_(self) -> str:
+        """What needs attention comes first: the facts that are not removed, and the kept ones that moved."""
+        urgency = {"still there": 0, "weakened": 1, "removed": 3}
+        facts = data_frame(sorted(self.facts, key=lambda fact: urgency.get(fact.verdict, 2)))
+        facts = facts.reindex(columns=["verdict", "prompt", "before", "after", "push_left", "reason", "advice"])
+        kept = data_frame(sorted(self.kept, key=lambda fact: (fact.held, -fact.kl)))
+        shown = table_html(repr(self), facts.dropna(axis="columns", how="all"))
+        return shown + (table_html("The facts to keep:", kept) if self.kept else "")
 
     def __repr__(self) -> str:
         if not self.layers:

@@ -6,7 +6,7 @@ from statistics import fmean
 from typing import Any
 
 from surgery.base.errors import SurgeryError, check_number, warn
-from surgery.base.results import data_frame
+from surgery.base.results import data_frame, table_html
 from surgery.facts.fact import Fact, as_facts, chosen_prompts
 from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
@@ -48,6 +48,9 @@ class Evaluation:
     def to_frame(self) -> Any:
         """The prompts as a pandas DataFrame."""
         return data_frame(self.prompts)
+
+    def _repr_html_(self) -> str:
+        return table_html(repr(self), self.to_frame().sort_values("kl", ascending=False))
 
     def __repr__(self) -> str:
         return f"Evaluation(agreement={self.agreement:.1f}%, kl={self.kl:.4f}, prompts={len(self.prompts)})"

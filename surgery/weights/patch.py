@@ -11,6 +11,7 @@ from torch import Tensor
 
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
+from surgery.base.results import table_html
 from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
 from surgery.weights.fingerprint import Fingerprint
@@ -149,6 +150,12 @@ class Patch:
             )
         except (KeyError, TypeError, AttributeError) as error:
             raise SurgeryError(f"The patch {path} is damaged: it lacks {error}.") from error
+
+    def _repr_html_(self) -> str:
+        import pandas  # slow to import, and few callers need it
+
+        sizes = [{"layer": layer, "size of the change": float(self.delta(layer).norm())} for layer in self.layers]
+        return table_html(repr(self), pandas.DataFrame(sorted(sizes, key=lambda row: -row["size of the change"])))
 
     def __repr__(self) -> str:
         return f"Patch(layers={self.layers}, gates={bool(self.gates)})"

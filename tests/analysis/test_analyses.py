@@ -1,4 +1,4 @@
-"""Each measure on a planted case with a known answer."""
+"""Each measure on a planted case with a known answer. test_controls.py has the cases with nothing to find."""
 
 import pytest
 import torch
@@ -6,12 +6,14 @@ from matplotlib.figure import Figure
 
 import analysis
 import surgery
+from analysis.controls.unedited import ordinary_facts
+from analysis.separability.reversals import LabelledReversal
 from surgery import Gates, SurgeryError
 from surgery.model.adapter import Adapter
 from surgery.weights.low_rank import LowRank
 from surgery.weights.patch import make_patch
 from surgery.weights.spectrum import decompose
-from tiny import FACTS, REVERSE, logits, state
+from tiny import ARCHITECTURES, FACTS, REVERSE, logits, state, write_checkpoint
 
 EYE = torch.eye(40)
 
@@ -48,6 +50,10 @@ def test_sparse_and_dense_gates_are_told_apart():
     )
     one, other = (found.table.set_index("side").loc["v"] for found in (sparse, dense))
     assert one["moved"] == pytest.approx(0.01) and other["moved"] > 0.7
+    against = analysis.gate_sparsity(
+        planted(weight, [3, 77]), control=planted(weight, slice(None), noise(200, 8).sigmoid())
+    )
+    assert drawn(against).table["hoyer_control"][1] == other["hoyer"]
     assert one["hoyer"] > 0.8 and other["hoyer"] < 0.45 and one["gini"] > other["gini"]
     assert set(sparse.neurons["neuron"][:2]) == {3, 77} and sparse.neurons["cumulative"][1] > 0.95
     for method in ("plot", "plot_gates", "plot_components", "plot_neurons"):
@@ -91,12 +97,34 @@ def test_the_forecast_finds_a_shared_key_and_is_checked_against_chance():
     assert right["spearman"] == pytest.approx(1) and abs(wrong["spearman"]) < 0.25 > right["shuffled_95"]
 
 
+def dual_patches(model, facts):
+    """Each moves its own fact alone."""
+    keys = surgery.capture_keys(model, facts, 3)[3]
+    return [make_patch(Adapter(model), {3: LowRank(30 * noise(32, 1), dual[:, None])}) for dual in keys.pinverse().T]
+
+
+def test_interference_matches_results_by_subject_and_refuses_patches_out_of_order(model):
+    facts = [surgery.Fact(name, name) for name in ("France", "Japan", "Italy")]
+    patches = dual_patches(model, facts)
+    results = [
+        LabelledReversal(patch, [], [], "project", 1, surgery.ReverseSettings(), asked=[fact])
+        for patch, fact in zip(patches, facts, strict=True)
+    ]
+    whole, turned = (analysis.interference(model, facts, own) for own in (results, results[::-1]))
+    assert turned.table.equals(whole.table) and (whole.table["own"] > 1000 * whole.table["others_max"]).all()
+    last = drawn(analysis.interference(model, facts, results[2:]))
+    assert list(last.table["subject"]) == ["Italy"] and last.matrix.equal(whole.matrix[2:])
+    with pytest.raises(SurgeryError, match="another order"):
+        analysis.interference(model, facts, patches[::-1])
+    with pytest.raises(SurgeryError, match="reversal of Italy"):
+        analysis.interference(model, facts[:2], results[1:])
+    one, other = (analysis.forecast(model, own, 3, corpus_tokens=256).check(last) for own in (facts, facts[::-1]))
+    assert list(one.pairs["forecast"]) == pytest.approx(list(other.pairs["forecast"]), rel=1e-3)
+
+
 def test_interference_is_nil_for_disjoint_changes_and_whole_for_identical_facts(model):
     facts = [surgery.Fact(name, name) for name in (" France", " Japan", " France")]
-    adapter = Adapter(model)
-    keys = adapter.keys([adapter.encoder.prompt(fact.prompt, fact.subject).row() for fact in facts[:2]], [3])[3]
-    patches = [make_patch(adapter, {3: LowRank(30 * noise(32, 1), dual[:, None])}) for dual in keys.pinverse().T]
-    matrix = drawn(analysis.interference(model, facts, patches)).matrix
+    matrix = drawn(analysis.interference(model, facts, dual_patches(model, facts[:2]))).matrix
     assert matrix[0, 0] > 0.1 and matrix[0, 2] == pytest.approx(float(matrix[0, 0]), rel=1e-3)
     assert max(matrix[0, 1], matrix[1, 0]) < 1e-5
 
@@ -113,7 +141,23 @@ def test_a_planted_update_shows_in_the_spectrum_the_flow_and_the_share():
         > analysis.component_flow(original, keys).table["facts"][2]
     )
     share = drawn(analysis.update_share(edited, original)).table.iloc[2]
-    assert share["share"] > 0.99 and share["chance"] == 3 / 40
+    assert share["share"] > 0.99 and share["chance"] > 0.99  # as any change of that size does
+
+
+def test_a_small_update_along_the_top_components_beats_a_random_one():
+    original = noise(40, 100)
+    update = 0.02 * decompose(original, 3).left @ noise(3, 100, seed=1)
+    share = analysis.update_share(original + update, original).table.iloc[3]
+    assert share["share"] > 0.95 and share["chance"] < 0.25
+
+
+def test_the_flow_reads_the_layers_that_look_edited(model, monkeypatch):
+    own = surgery.capture_keys(model, [FACTS[0], *ordinary_facts(FACTS[:1], 40)], 2)[2].pinverse()[:, :1]
+    make_patch(Adapter(model), {2: LowRank(4 * noise(32, 1), own)}).apply(model)
+    monkeypatch.setattr("analysis.localisation.singular_components.detect", lambda *_, **__: surgery.Detection([2], []))
+    found = drawn(analysis.component_flow(model, FACTS[0]))
+    assert found.layers == [2] and "layer 2" in repr(found)
+    assert found.table["facts"][0] > 0.9 and found.table["facts"][0] > found.table["controls"][0] + 0.3
 
 
 def test_the_rank_sweep_finds_a_planted_updates_rank(model):
@@ -142,6 +186,41 @@ def test_the_lens_ends_at_the_models_answer_and_moves_from_the_changed_layer_on(
     )
     assert before[-1] == pytest.approx(float(logits(model, FACTS[:1])[-1].softmax(0).max()), rel=1e-3)
     assert list(before == after) == [True, True, False, False]
+
+
+def whole_probability(model, fact, answer):
+    prompt = Adapter(model).encoder.prompt(fact.prompt, fact.subject, answer)
+    ids = torch.tensor([prompt.ids + prompt.target])
+    steps = model(ids, attention_mask=torch.ones_like(ids))[0, len(prompt.ids) - 1 : -1].detach().double().softmax(-1)
+    return float(steps.gather(1, torch.tensor(prompt.target)[:, None]).prod())
+
+
+@pytest.mark.parametrize("name", ["gemma2", "granite", "cohere", "opt-350m"])
+def test_the_lens_ends_at_the_output_whatever_follows_the_last_block(name, tmp_path, monkeypatch):
+    layout = {"word_embed_proj_dim": 16, "do_layer_norm_before": False}
+    monkeypatch.setitem(ARCHITECTURES, "opt-350m", ("opt", ARCHITECTURES["opt"][1] | layout))
+    monkeypatch.setitem(ARCHITECTURES, "cohere", ("cohere", {"intermediate_size": 48}))
+    model = surgery.load(write_checkpoint(tmp_path, name))
+    lens = analysis.logit_lens(model, FACTS[0], answers="Oslo").table["probability"]
+    assert lens.iloc[-1] / whole_probability(model, FACTS[0], "Oslo") == pytest.approx(1, rel=1e-3)
+    assert lens.nunique() == 4
+
+
+def test_every_token_of_an_answer_counts(model):
+    answers = ["South Korea", "South Africa"]
+    wanted = torch.tensor([whole_probability(model, FACTS[0], answer) for answer in answers]).log().tolist()
+    traces = [analysis.causal_trace(model, FACTS[0], answer, layers=[1], samples=1) for answer in answers]
+    lens = analysis.logit_lens(model, FACTS[0], answers=answers).table.query("layer == 3")
+    assert [trace.answer.strip() for trace in traces] == [answer.strip() for answer in lens["answer"]] == answers
+    for found in ([trace.clean for trace in traces], list(lens["probability"])):
+        assert torch.tensor(found).log().tolist() == pytest.approx(wanted, abs=1e-3)
+
+
+@pytest.mark.parametrize(("name", "scale"), [("gpt2", 1), ("gemma2", 32**0.5)])
+def test_the_noise_follows_the_token_embeddings_and_not_the_prompt(checkpoint, name, scale):
+    model = surgery.load(checkpoint(name))
+    noises = [analysis.causal_trace(model, fact, layers=[0], samples=1).noise for fact in FACTS[1:3]]
+    assert noises == pytest.approx([3 * scale * float(Adapter(model).embedding.std())] * 2, rel=1e-3)
 
 
 def test_the_analyses_take_our_own_results(model):

@@ -129,9 +129,3 @@ class PlainPasses:
 
 def _extra(row: Row, added: Addition) -> Callable[[Tensor], Tensor]:
     return lambda keys: at_marks(list(row.marks), added)(keys[0])[None]
-
-
-def final_logits(model: Any, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]:
-    """The last norm and the unembedding."""
-    device = next(model.unembed.parameters()).device
-    return model.unembed(model.ln_final(resid[None].to(device)))[0].float()

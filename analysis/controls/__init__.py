@@ -1,0 +1,1 @@
+"""What a finding is compared with: subjects that nobody edited, and random changes."""

@@ -1,0 +1,73 @@
+"""Reversals that can be compared, since each knows its facts."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import surgery
+from surgery import Fact, Patch, ReverseResult, ReverseSettings, SurgeryError
+from surgery.base import track
+from surgery.facts import as_facts
+from surgery.model import Adapter, Model, standard_torch
+from surgery.reversal import ReversalJob
+
+
+@dataclass(frozen=True, repr=False)
+class LabelledReversal(ReverseResult):
+    """A reversal without verdicts, and the facts that it was `asked` to undo."""
+
+    asked: list[Fact] = field(default_factory=list)
+
+
+def labelled_reversal(model: Model, facts: list[Fact], layers: list[int], **options: Any) -> LabelledReversal:
+    return LabelledReversal(**vars(surgery.reverse(model, facts, layers, **{"report": False, **options})), asked=facts)
+
+
+def facts_of(source: Any) -> list[Fact]:
+    """What a reversal undoes, as far as it tells. A bare patch does not."""
+    if isinstance(source, LabelledReversal):
+        return source.asked
+    return [Fact(fact.prompt, fact.subject) for fact in source.facts] if isinstance(source, ReverseResult) else []
+
+
+def patch_of(source: Any) -> Patch:
+    patch = getattr(source, "patch", source)
+    if not isinstance(patch, Patch):
+        raise SurgeryError(f"Expected a patch, or a result that holds one; got {type(source).__name__}.")
+    return patch
+
+
+@standard_torch()
+def reverse_each(
+    model: Model,
+    facts: Fact | Iterable[Fact],
+    layers: Any = "auto",
+    *,
+    rank: int | str = "auto",
+    progress: bool = True,
+    **options: Any,
+) -> list[Any]:
+    """Reverse each fact alone, all on the same layers and rank, so that they can be compared.
+
+    Args:
+        model: The edited model.
+        facts: What to undo.
+        layers: As for `surgery.reverse`.
+        rank: As for `surgery.reverse`, chosen once for all facts.
+        progress: Show a progress bar.
+        **options: Go to `surgery.reverse`.
+
+    Returns:
+        A result for each fact, without verdicts.
+
+    Raises:
+        SurgeryError: If nothing looks edited and no layers are named.
+    """
+    listed = as_facts(facts)
+    together = ReversalJob(Adapter(model), listed, layers, rank, ReverseSettings(spare_unedited=False))
+    if not together.layers:
+        raise SurgeryError("Nothing looks edited for these facts. Name the layers.")
+    options = {"rank": together.rank, "progress": False, **options}
+    return [
+        labelled_reversal(model, [fact], together.layers, **options) for fact in track(listed, "reversing", progress)
+    ]
