@@ -172,9 +172,3 @@ def _at(marks: Bool[Tensor, "batch pos"], added: Addition) -> Callable[[Tensor],
         return vectors.new_zeros(*marks.shape, vectors.shape[1]).index_put((marks.to(vectors.device),), vectors)
 
     return spread
-
-
-def final_logits(model: Any, resid: Float[Tensor, "token d_model"]) -> Float[Tensor, "token vocab"]:
-    """The last norm and the unembedding."""
-    device = next(model.unembed.parameters()).device
-    return model.unembed(model.ln_final(resid[None].to(device)))[0].float()
