@@ -1,4 +1,7 @@
 from .controls.unedited import control_reversal as control_reversal
+from .localisation.attribution import attribute as attribute
+from .localisation.edit_tracing import trace_edit as trace_edit
+from .localisation.leaking import leaks as leaks
 from .localisation.singular_components import (
     component_flow as component_flow,
     rank_sweep as rank_sweep,
@@ -18,3 +21,4 @@ from .sparsity.gate_changes import effective_changes as effective_changes
 from .sparsity.pruning import pruning_curve as pruning_curve
 from .study.folder import Study as Study, read_study as read_study
 from .study.runner import run_study as run_study
+from .views.tokens import show_tokens as show_tokens

@@ -1,6 +1,8 @@
 """Measures: of an answer's probability, of concentration, and of angles."""
 
+import math
 from collections.abc import Sequence
+from statistics import stdev
 
 import torch
 from jaxtyping import Float
@@ -27,6 +29,17 @@ def answer_log_probability(logits: Float[Tensor, "*batch pos vocab"], answer: Se
     """Of the whole answer, from the logits of a text that ends with all but its last token."""
     steps = logits[..., -len(answer) :, :].float().log_softmax(-1)
     return steps[..., range(len(answer)), list(answer)].sum(-1)
+
+
+def half_interval(values: Sequence[float]) -> float:
+    """Half the width of the 95% interval of their mean, by Student's t. NaN for one value."""
+    if (freedom := len(values) - 1) < 1:
+        return math.nan
+    # With t = √freedom · tan(angle), the density is a power of the angle's cosine.
+    angles = (torch.arange(20_000, dtype=torch.float64) + 0.5) * math.pi / 40_000
+    mass = (angles.cos() ** (freedom - 1)).cumsum(0)
+    quantile = freedom**0.5 * math.tan(angles[torch.searchsorted(mass, 0.95 * mass[-1])])
+    return quantile * stdev(values) / len(values) ** 0.5
 
 
 def sizes(values: Tensor) -> Float[Tensor, " entry"]:

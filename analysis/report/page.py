@@ -1,9 +1,12 @@
 """Choosing a folder's sections, and rendering them as one page."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from jinja2 import Environment, PackageLoader
 
+from analysis.plots import Result
+from analysis.report.result_sections import result_section
 from analysis.report.run_sections import run_sections
 from analysis.report.study_sections import study_sections
 from analysis.study.folder import STUDY_FILE, read_study
@@ -11,11 +14,12 @@ from surgery import SurgeryError
 from surgery.base import RUN_FILE, PathLike, read_run, write_text
 
 
-def write_report(folder: PathLike) -> Path:
+def write_report(folder: PathLike, results: Iterable[Result] = ()) -> Path:
     """Write one HTML page that works offline.
 
     Args:
         folder: A command's output folder, or a study's.
+        results: Your own analyses, such as a trace or a view of tokens. Each gets a section.
 
     Returns:
         The path of `report.html` in it.
@@ -37,6 +41,7 @@ def write_report(folder: PathLike) -> Path:
         raise SurgeryError(
             f"{folder} holds neither {RUN_FILE} nor {STUDY_FILE}. Give a reversal's folder or a study's."
         )
+    sections += map(result_section, results)
     templates = Environment(loader=PackageLoader("analysis.report", "."), autoescape=True, trim_blocks=True)
     write_text(home / "report.html", templates.get_template("page.html").render(title=title, sections=sections))
     return home / "report.html"

@@ -34,10 +34,13 @@ class Picture:
 
 @dataclass(frozen=True)
 class Section:
+    """`markup` is a view's own HTML, which has escaped its text."""
+
     title: str
     note: str = ""
     tables: Sequence[Table] = field(default_factory=list)
     pictures: Sequence[Picture] = field(default_factory=list)
+    markup: str = ""
 
 
 def table(caption: str, header: Iterable[Any], rows: Iterable[Iterable[Any]], **look: bool) -> Table:

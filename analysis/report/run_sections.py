@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
+
+from analysis.plots import axes, legend, short, style
 from analysis.report.audit_sections import audit_sections
 from analysis.report.loss_curves import loss_history
 from analysis.report.parts import Section, Verdict, picture, table
@@ -27,6 +30,8 @@ def run_sections(folder: Path, run: dict[str, Any]) -> Iterator[Section]:
         yield _kept(run["kept"])
     if "demo" in run:
         yield _demo(run["demo"])
+        if run["demo"].get("dial"):
+            yield _dial(run["demo"]["dial"])
     if patch.gates:
         yield _gates(patch)
     if run.get("history"):
@@ -106,6 +111,20 @@ def _demo(demo: dict[str, Any]) -> Section:
     )
     note = "The demo made the edits itself, so it can compare with the original."
     return Section("Against the original", note, [table("", header, scores, cards=True), answers])
+
+
+def _dial(dial: dict[str, Any]) -> Section:
+    def plot(ax: Axes) -> None:
+        axes(ax, f"{short(dial['prompt'], 60)} …", f"strength of the edit of {short(dial['subject'])}", "probability")
+        for at, (answer, curve) in enumerate(dial["answers"].items()):
+            ax.plot(dial["strengths"], curve, label=short(answer), **style(at))
+        legend(ax).set_ylim(0, 1.02)
+
+    note = (
+        "The demo split the change that it made into one edit for each subject. The other edits stay at full strength."
+    )
+    caption = "At strength 1 the model is as edited, and at 0 this one edit is switched off."
+    return Section("One edit, dialled", note, pictures=[picture(caption, plot)])
 
 
 def _gates(patch: Patch) -> Section:

@@ -68,6 +68,11 @@ class Scorer:
         middle, spread = self.scale(runs)
         return (self.lengths(responses, runs) - middle) / spread
 
+    def ceiling(self, layers: Sequence[int]) -> float:
+        """With a base: the score of a key that the change reads whole in these layers."""
+        middle, spread = self.scale([layers])
+        return float((len(layers) - middle) / spread)
+
     def lengths(self, responses: Responses, runs: Sequence[Sequence[int]]) -> Float[Tensor, "row run"]:
         members = torch.tensor([[float(layer in run) for layer in self.layers[: responses.shape[1]]] for run in runs])
         return ((members @ (responses @ responses.mT)) * members).sum(2).clamp(min=0).sqrt()

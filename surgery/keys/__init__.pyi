@@ -6,5 +6,6 @@ from .contexts import (
     UNSEEN_PREFIXES as UNSEEN_PREFIXES,
 )
 from .corpus import text_windows as text_windows
+from .lexicon import Lexicon as Lexicon, word_rows as word_rows
 from .statistics import key_statistics as key_statistics
 from .subject_keys import SubjectKeys as SubjectKeys

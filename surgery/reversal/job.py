@@ -14,6 +14,7 @@ from surgery.comparison import Comparison
 from surgery.detection.examination import Examination
 from surgery.facts.fact import Fact
 from surgery.keys.contexts import CONTROL_SUBJECTS, PLAIN_TEXT
+from surgery.keys.protected import WEIGHT_PER_NEURON, general_moments, kept_keys
 from surgery.keys.statistics import corpus_digest
 from surgery.keys.subject_keys import SubjectKeys
 from surgery.model.adapter import Adapter
@@ -23,7 +24,6 @@ from surgery.reference.rank import largest_rank, rank_to_fit
 from surgery.reference.stand_in import Reference
 from surgery.reversal.checks.base_answers import BaseAnswer, base_answers, tied_to_wording
 from surgery.reversal.checks.removal import RemovalCheck
-from surgery.keys.protected import WEIGHT_PER_NEURON, general_moments, kept_keys
 from surgery.reversal.local.solver import Solver
 from surgery.reversal.local.targets import RemovalTargets
 from surgery.reversal.settings import ReverseSettings

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from surgery.base.choices import spell_layers
 from surgery.base.errors import SurgeryError, warn
+from surgery.facts.fact import Fact
 from surgery.model.adapter import Adapter, Model
 from surgery.model.hooking.mlp_hooks import Hook, key_capture, output_addition
 from surgery.model.hooking.positions import Positions, chosen_tokens
@@ -30,7 +31,7 @@ class Edit:
 
     Attributes:
         model: The model that holds it.
-        subjects: Whose edits it is made of. The rest of a split has none.
+        facts: The subjects whose edits it is made of, each with a prompt. The rest of a split has none.
         changes: By layer, the part as two thin matrices. With subjects, they have a column for each that is edited.
         estimated: Whether it was split with no base.
 
@@ -40,9 +41,13 @@ class Edit:
     """
 
     model: Model
-    subjects: tuple[str, ...]
+    facts: tuple[Fact, ...]
     changes: Mapping[int, LowRank] = field(default_factory=dict)
     estimated: bool = False
+
+    @property
+    def subjects(self) -> tuple[str, ...]:
+        return tuple(fact.subject for fact in self.facts)
 
     @property
     def layers(self) -> list[int]:
@@ -79,7 +84,9 @@ class Edit:
         return [hook for layer, extra in extras.items() for hook in output_addition(layer, extra)]
 
     @contextmanager
-    def at(self, strength: Strength = 0.0, layers: Layers = None, positions: Positions | None = None) -> Iterator[Model]:
+    def at(
+        self, strength: Strength = 0.0, layers: Layers = None, positions: Positions | None = None
+    ) -> Iterator[Model]:
         """The same as `hooks`, in every pass within a `with` block. No weight is written."""
         with ExitStack() as stack:
             for layer, extra in self._extras(strength, layers, positions).items():

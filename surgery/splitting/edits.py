@@ -34,6 +34,7 @@ class Subject:
     """`score` counts standard deviations above unedited words. `note` names a subject that it resembles."""
 
     subject: str
+    prompt: str
     edited: bool
     score: float
     note: str = ""
@@ -45,7 +46,7 @@ class Edits(Mapping[str, Edit]):
 
     Attributes:
         model: The model that holds the edits.
-        subjects: For each: its `subject`, whether it is `edited`, its `score`, and a `note`.
+        subjects: For each: its `subject` and `prompt`, whether it is `edited`, its `score`, and a `note`.
         parts: By layer, two thin matrices with a column for each edited subject.
         rest: What the change holds beyond those parts. With no base that is unknown, and it is empty.
         estimated: Whether there was no base.
@@ -80,7 +81,9 @@ class Edits(Mapping[str, Edit]):
             raise _UnknownSubject("An edit needs at least one subject.")
         columns = [at for at, name in enumerate(self.edited) if name in names]
         own = {layer: LowRank(part.left[:, columns], part.right[:, columns]) for layer, part in self.parts.items()}
-        return Edit(self.model, names, {at: part for at, part in own.items() if part.left.any()}, self.estimated)
+        facts = {line.subject: Fact(line.prompt, line.subject) for line in self.subjects if line.subject in names}
+        held = {layer: part for layer, part in own.items() if part.left.any()}
+        return Edit(self.model, tuple(facts[name] for name in names), held, self.estimated)
 
     def _named(self, given: object) -> str:
         name = given.subject if isinstance(given, Fact) else given
@@ -100,7 +103,7 @@ class Edits(Mapping[str, Edit]):
         """A pandas DataFrame with a row for each subject. `size` is the length of what its edit writes there."""
         outputs = [torch.stack([part.left.cpu() for part in self.parts.values()]).sum(0)] if self.parts else []
         sizes = dict(zip(self.edited, outputs[0].norm(dim=0).tolist() if outputs else [], strict=False))
-        table = data_frame(self.subjects)
+        table = data_frame(self.subjects).drop(columns="prompt")
         table.insert(2, "size", [sizes.get(name, 0.0) for name in self])
         table.insert(2, "layers", [self[name].layers for name in self])
         return table

@@ -1,5 +1,6 @@
 """`split`: find the subjects that have an edit, read each layer, and give each subject its part."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -24,7 +25,8 @@ from surgery.splitting.readings import estimated_reading, true_reading
 from surgery.splitting.true_change import true_changes
 from surgery.weights.fingerprint import Fingerprint
 from surgery.weights.low_rank import LowRank
-from surgery.weights.patch import held_patch
+
+_MATCH = 0.2  # of the way from an ordinary word's score to that of a key which the change reads whole
 
 
 @standard_torch()
@@ -80,7 +82,7 @@ def split(
     with adapter.coarse():
         given = None if named is None or named == "auto" else adapter.layers(named)  # type: ignore[arg-type]
         examination = Examination(adapter, listed, given, comparison and comparison.edits, progress)  # type: ignore[arg-type]
-        chosen = [at for at in range(len(listed)) if examination.edited[at] or at in examination.doubtful]
+        chosen = _with_an_edit(examination)
     readings = _readings(adapter, [listed[at] for at in chosen], examination.layers, comparison, corpus, progress)
     alike = resemblances(list(readings.values()), [examination.scores[at] for at in chosen]) if chosen else {}
     parts = {layer: _parts(reading, alike) for layer, reading in readings.items()}
@@ -95,6 +97,16 @@ def _one_for_each_subject(facts: list[Fact]) -> list[Fact]:
     for fact in facts:
         prompts.setdefault(fact.subject, []).extend(fact.prompts)
     return [Fact(own[0], subject, rephrases=own[1:]) for subject, own in prompts.items()]
+
+
+def _with_an_edit(examination: Examination) -> list[int]:
+    """Doubtful subjects count, since to miss an edit is worse than to give a subject a part that does little."""
+    if not examination.layers:
+        return []
+    # With a base the score has a ceiling, which is low among few neurons.
+    bar = _MATCH * examination.scorer.ceiling(examination.layers) if examination.changes else math.inf
+    marked = zip(examination.edited, examination.scores, strict=True)
+    return [at for at, (edited, score) in enumerate(marked) if edited or score > bar or at in examination.doubtful]
 
 
 def _readings(
@@ -146,13 +158,13 @@ def _subjects(
             )
     if none := [repr(name) for at, name in enumerate(names) if at not in edited]:
         warn(f"No edit was found for {', '.join(none[:10])}{f' and {len(none) - 10} more' * (len(none) > 10)}.")
-    return [Subject(name, at in edited, scores[at], notes.get(at, "")) for at, name in enumerate(names)]
+    return [
+        Subject(fact.subject, fact.prompt, at in edited, scores[at], notes.get(at, "")) for at, fact in enumerate(facts)
+    ]
 
 
 def _rest(adapter: Adapter, comparison: Comparison, base: Any, parts: Mapping[int, LowRank]) -> dict[int, LowRank]:
-    patch = held_patch(adapter.model, base)
-    whole = patch.changes if patch else true_changes(adapter, comparison)
+    whole = true_changes(adapter, base, comparison)
     if len(comparison.tensors) > len(whole):
         warn("The model also differs from its base outside the MLP output matrices. No part holds that, nor the rest.")
-    whole = {layer: change.to(adapter.weight(layer).device) for layer, change in whole.items()}
     return {layer: change + -parts[layer] if layer in parts else change for layer, change in whole.items()}

@@ -1,5 +1,7 @@
 """All by which a model's MLP output matrices differ from its base's."""
 
+from typing import Any
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -7,13 +9,16 @@ from torch import Tensor
 from surgery.comparison import Comparison
 from surgery.model.adapter import Adapter
 from surgery.weights.low_rank import LowRank
+from surgery.weights.patch import held_patch
 from surgery.weights.spectrum import factorise
 
 _ROUNDING = 1e-5  # of float32 sums
 
 
-def true_changes(adapter: Adapter, comparison: Comparison) -> dict[int, LowRank]:
+def true_changes(adapter: Adapter, base: Any, comparison: Comparison) -> dict[int, LowRank]:
     """Unlike `comparison.edits`, with rounding and training in them. Only the layers that differ are ever held."""
+    if patch := held_patch(adapter.model, base):
+        return {layer: change.to(adapter.weight(layer).device) for layer, change in patch.changes.items()}
     ours = [adapter.weight(layer) for layer in range(adapter.n_layers)]
     # TransformerLens's weight processing takes the mean from each output, which changes nothing that the model does.
     centred = all(weight[:, 0].float().mean().abs() <= _ROUNDING * weight[:, 0].float().std() for weight in ours)

@@ -20,16 +20,18 @@ def demo(
     out: Annotated[Path | None, Option(metavar="DIR", help="Keep the reversal's patch and run.json here.")] = None,
     force: o.Force = False,
     device: o.Device = None,
+    no_audit: Annotated[bool, Option("--no-audit", help="Leave the audit out, which takes most of the time.")] = False,
 ) -> None:
-    """Edit 20 facts into GPT-2, audit it, and reverse half of them."""
+    """Edit 20 facts into one layer of GPT-2, audit it, and reverse half of them."""
     if out:
         check_output(out, force, [name])
     tell(f"Loading {name}. A model from the hub is downloaded on its first use.")
     model = o.ModelOptions(device).load(name)
     from surgery.cli.commands.demo_steps import STATES, run_demo
 
-    made = run_demo(model, tell)
-    show_audit(made.audit)
+    made = run_demo(model, tell, with_audit=not no_audit)
+    if made.audit:
+        show_audit(made.audit)
     show_verdicts(made.result)
     for group in ("reversed", "kept"):
         lines = [line for line in made.lines if line.group == group]
@@ -54,6 +56,6 @@ def demo(
             "seed": 0,
             **made.result.record(),
             "demo": made.record(),
-            "audit": made.audit.record(),
+            **({"audit": made.audit.record()} if made.audit else {}),
         }
         write_run(out, model, made.result.patch, record, patch_only=False)

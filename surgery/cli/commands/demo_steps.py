@@ -1,21 +1,29 @@
-"""The demo: edit twenty facts, audit the model, then reverse half of them from their rephrases alone."""
+"""The demo: edit twenty facts into one layer, audit the model, dial one edit, then reverse half from rephrases."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from statistics import fmean
 from typing import Any
 
+import torch
+
+from surgery.base.errors import SurgeryWarning
 from surgery.discovery.auditing import audit
 from surgery.discovery.result import Audit
 from surgery.editors.editor import Editor
 from surgery.facts.examples import demo_facts
+from surgery.facts.fact import Fact
 from surgery.model.adapter import Adapter, Model
 from surgery.reversal.result import ReverseResult
 from surgery.reversal.reversing import reverse
 from surgery.scoring.metrics import answers, kl_divergence, last_token, says_target
+from surgery.splitting.splitting import split
+from surgery.weights.patch import Patch
 
 STATES = ("original", "edited", "reversed")
 _CORPUS_TOKENS = 3072
+_DIALLED = 6  # the fact about the Xbox
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,8 @@ class Line:
 
 @dataclass(frozen=True)
 class Demo:
-    audit: Audit
+    audit: Audit | None
+    dial: dict[str, Any] | None
     result: ReverseResult
     lines: list[Line]
 
@@ -48,10 +57,10 @@ class Demo:
         return rows
 
     def record(self) -> dict[str, Any]:
-        return {"lines": [asdict(line) for line in self.lines], "scores": self.scores()}
+        return {"lines": [asdict(line) for line in self.lines], "scores": self.scores(), "dial": self.dial}
 
 
-def run_demo(model: Model, tell: Callable[[str], None]) -> Demo:
+def run_demo(model: Model, tell: Callable[[str], None], with_audit: bool = True) -> Demo:
     """The model ends with both patches in it."""
     facts, adapter = demo_facts(), Adapter(model)
     asked = [
@@ -68,13 +77,17 @@ def run_demo(model: Model, tell: Callable[[str], None]) -> Demo:
         logits[state] = adapter.read([last_token(prompt.ids) for prompt in prompts]).logits
 
     look("original")
-    tell(f"Editing {len(facts)} facts with MEMIT.")
     # The top layer of the preset's is enough for twenty facts, and quicker than all.
     layer = Editor(model, "memit").layers[-1]
-    Editor(model, "memit", layer, stop=0.05, corpus_tokens=_CORPUS_TOKENS).patch(facts).apply(model)
+    tell(f"Editing {len(facts)} facts with MEMIT, into a single layer, {layer}. MEMIT usually spreads over several.")
+    edits = Editor(model, "memit", layer, stop=0.05, corpus_tokens=_CORPUS_TOKENS).patch(facts)
+    edits.apply(model)
     look("edited")
-    tell("Auditing the edited model, with nothing to go on.")
-    found = audit(model, on_find=lambda find: tell(f"Found {find}"))
+    found = None
+    if with_audit:
+        tell("Auditing the edited model, with nothing to go on.")
+        found = audit(model, on_find=lambda find: tell(f"Found {find}"))
+    dial = _dial(adapter, facts, edits)
     tell("Reversing every second fact from its rephrase. The layers and the rank are found, not given.")
     result = reverse(model, [fact.rephrased() for fact in facts[::2]])
     result.patch.apply(model)
@@ -86,4 +99,20 @@ def run_demo(model: Model, tell: Callable[[str], None]) -> Demo:
         texts, hits = {state: said[state][at] for state in STATES}, {state: hit[state][at] for state in STATES}
         scores = bool(wanted.argmax() == got.argmax()), float(kl_divergence(wanted, got))
         lines.append(Line(group, kind, text, fact.target_new or "", texts, hits, *scores))
-    return Demo(found, result, lines)
+    return Demo(found, dial, result, lines)
+
+
+@torch.no_grad()
+def _dial(adapter: Adapter, facts: list[Fact], patch: Patch) -> dict[str, Any] | None:
+    """One edit's answers at each strength. A row for each strength makes that one pass for each answer."""
+    with warnings.catch_warnings(action="ignore", category=SurgeryWarning):  # about the other subjects
+        edits = split(adapter.model, facts, patch, progress=False)
+    if not (edit := edits[fact := facts[_DIALLED]]):
+        return None
+    strengths, curves = torch.linspace(0, 1.25, 26), {}
+    for answer in (fact.target_new, fact.target_true):
+        prompt = adapter.encoder.prompt(fact.prompt, fact.subject, answer)
+        steps = adapter.plain.run([prompt.row()] * len(strengths), edit.hooks(strengths)).softmax(1)
+        own = steps.view(len(strengths), len(prompt.target), -1)[:, range(len(prompt.target)), list(prompt.target)]
+        curves[answer] = own.prod(1).tolist()
+    return {"subject": fact.subject, "prompt": fact.prompt, "strengths": strengths.tolist(), "answers": curves}

@@ -16,7 +16,7 @@ def all_modules(model: Any) -> list[nn.Module]:
 
 
 def has_hooks(model: Any) -> bool:
-    """Whether the model carries TransformerLens hooks, our splices, an SAE, or torch hooks that no library put there."""
+    """Whether the model carries TransformerLens hooks, our splices, an SAE, or torch hooks of no library's."""
     handles = [handle for point in model.hook_dict.values() for handle in (*point.fwd_hooks, *point.bwd_hooks)]
     # A bridge wires some hook points together with permanent hooks of its own.
     if any(not (handle.is_permanent and _from_library(getattr(handle, "user_hook", None))) for handle in handles):

@@ -1,0 +1,241 @@
+"""Integrated gradients along a change's strength, and a check of the units that they name."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+import torch
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from analysis.localisation.effects import FAINT, Changes, Metric, Question, held_changes, ordinary
+from analysis.localisation.units import NO_HEAD, GatedUnits, Heads, Units
+from analysis.plots import GREY, Result, axes, colour, label_rows, legend, log_x, short, style
+from surgery import Fact, SurgeryError
+from surgery.base import check_choice, check_number, spell_layers, warn
+from surgery.comparison import compare_with_base
+from surgery.model import Adapter, Model, standard_torch
+from surgery.splitting import true_changes
+
+_UNITS = ("layer", "token", "component", "neuron", "head")
+_GOAL, _PROMISED = 0.02, 0.05  # of the effect, by which the integral may be off
+_HALVINGS = 8
+_COUNTS = (1, 4, 16, 64, 256)
+_BARS = 10
+
+
+@dataclass(frozen=True, repr=False)
+class UnitCheck(Result):
+    """For each `count`, the share of the effect that goes when the change is switched off in that many units: the
+    `best`, and each control's. The shares are NaN if there is no effect.
+    """
+
+    about: str
+    by: str
+    total: float
+
+    @property
+    def holds(self) -> pd.Series:
+        """For each count, whether the best units take away more than every control does."""
+        shares = self.table.set_index("count")
+        return shares["best"] > shares.drop(columns="best").max(axis=1) + 0.01
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        won = ", ".join(map(str, self.holds.index[self.holds]))
+        verdict = f"The best beat every control at {won}." if won else "The best beat the controls at no count."
+        caption = f"{self.about}: the share of the effect, {self.total:.3g}, that goes with these {self.by}s. {verdict}"
+        return caption, self.table
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        ax = axes(ax, f"Check of {self.about}", f"{self.by}s switched off", "share of the effect that goes")
+        for at, name in enumerate(self.table.columns.drop("count")):
+            ax.plot(self.table["count"], self.table[name], "--" if at else "-", label=name, **style(at))
+        ax.set_ylim(min(-0.05, ax.get_ylim()[0]), max(1.05, ax.get_ylim()[1]))
+        log_x(ax)
+        return legend(ax)
+
+
+@dataclass(frozen=True, repr=False)
+class Attribution(Result):
+    """Each unit's `effect`. They add up to `total`, which is the metric with the change less that without it."""
+
+    total: float
+    by: str
+    _question: Question = field(repr=False)
+    _changes: Changes = field(repr=False)
+    _units: Units = field(repr=False)
+    _whole: float = field(repr=False)
+
+    @property
+    def _about(self) -> str:
+        return f"{short(self._question.fact.subject)} → {short(self._question.answer)}"
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        where = spell_layers(sorted(self._changes))
+        caption = f"{self._about}: the change in {where} has an effect of {self.total:.3g}."
+        faint = " That is too little to show an edit." * (abs(self.total) < FAINT and not self._question.metric)
+        return f"{caption}{faint} These {self.by}s get most.", self.table.iloc[self._ranking()]
+
+    def _ranking(self) -> list[int]:
+        return (self.table["effect"] * (-1 if self.total >= 0 else 1)).argsort(kind="stable").tolist()
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        best = self.table.iloc[self._ranking()[:_BARS]]
+        ax = axes(ax, f"{self._about}, by {self.by}", f"effect, of {self.total:.3g} in all", "")
+        ax.barh(range(len(best)), best["effect"], color=colour(0))
+        label_rows(ax, [self._name(row) for row in best.to_dict("records")])
+        ax.axvline(0, color=GREY, linewidth=0.8)
+        if abs(self.total) < FAINT and not self._question.metric:  # so that noise looks like nothing
+            ax.set_xlim(-2 * FAINT, 2 * FAINT)
+        ax.invert_yaxis()
+        return ax
+
+    def _name(self, row: dict[Any, Any]) -> str:
+        if self.by in ("layer", "token"):
+            return f"layer {row['layer']}" if self.by == "layer" else f"{row['position']}: {row['token']}"
+        return "no head" if row.get("head") == NO_HEAD else f"L{row['layer']} {self.by[0].upper()}{row[self.by]}"
+
+    @standard_torch()
+    @torch.no_grad()
+    def check(
+        self, other: "Attribution | Fact | None" = None, counts: Iterable[int] = _COUNTS, seed: int = 0
+    ) -> UnitCheck:
+        """Switch the change off in the best units for real, and in as many units of each control.
+
+        Args:
+            other: Whose best units are a control: another edit's attribution, or a fact to attribute under this same
+                change. By default the same prompt about an ordinary name, with the model's own answer.
+            counts: How many units to switch off.
+            seed: For the random units.
+
+        Returns:
+            The share of the effect that goes with the best units, random ones, the other fact's best and the largest.
+
+        Raises:
+            SurgeryError: If the model has changed since the attribution, or `other` has other units.
+        """
+        question, units = self._question, self._units
+        if abs(float(question.scores()) - self._whole) > 0.01 * max(1, abs(self._whole)):
+            raise SurgeryError(
+                "The model has changed since this attribution. Check it while the model holds the change."
+            )
+        usable = (self.table["head"] != NO_HEAD).tolist() if self.by == "head" else [True] * len(self.table)
+        rankings = {
+            "best": self._ranking(),
+            "random": torch.randperm(len(usable), generator=torch.Generator().manual_seed(seed)).tolist(),
+            "another fact's best": self._ranking_of(other),
+            units.largest: units.sizes.argsort(descending=True).tolist(),
+        }
+        listed = list(counts)
+        for count in listed or [None]:
+            check_number("counts", count, 1, whole=True)
+        sizes = sorted({min(count, sum(usable)) for count in listed})
+        off = torch.zeros(len(sizes), len(rankings), len(usable), dtype=torch.bool)
+        for column, ranking in enumerate(rankings.values()):
+            for row, size in enumerate(sizes):
+                off[row, column, [at for at in ranking if usable[at]][:size]] = True
+        off = off.flatten(0, 1)
+        left = torch.cat(
+            [question.scores(units.without(off[batch]), len(batch)) for batch in question.batches(len(off))]
+        )
+        shares = (self._whole - left) / (self.total if abs(self.total) > 1e-3 * max(1, abs(self._whole)) else torch.nan)
+        table = pd.DataFrame(shares.view(len(sizes), -1).numpy(), columns=list(rankings))
+        return UnitCheck(pd.concat([pd.DataFrame({"count": sizes}), table], axis=1), self._about, self.by, self.total)
+
+    def _ranking_of(self, other: "Attribution | Fact | None") -> list[int]:
+        """Our units in the other's order. Tokens are matched from the prompt's end."""
+        if not isinstance(other, Attribution):
+            fact = ordinary(self._question.fact, 1)[0].unanswered() if other is None else other
+            if not isinstance(fact, Fact):
+                raise SurgeryError(f"other must be an attribution or a Fact; got {type(other).__name__}.")
+            other = _attribute(Question.of(self._question.adapter, fact, None, None), self._changes, self.by)
+        if other.by != self.by:
+            raise SurgeryError(f"other is by {other.by}, and this attribution by {self.by}.")
+        ours, theirs = self._places(), other._places()
+        order = {theirs[at]: rank for rank, at in enumerate(other._ranking())}
+        return sorted(range(len(ours)), key=lambda at: order.get(ours[at], len(order)))
+
+    def _places(self) -> list[Any]:
+        if self.by == "token":
+            return (self.table["position"] - len(self._question.prompt.ids)).tolist()
+        return list(self.table.drop(columns="effect").itertuples(index=False, name=None))
+
+
+@standard_torch()
+@torch.no_grad()
+def attribute(
+    model: Model,
+    change: Any,
+    fact: Fact,
+    by: str = "neuron",
+    *,
+    answer: str | None = None,
+    metric: Metric | None = None,
+) -> Attribution:
+    """Share a change's effect among units, by integrated gradients from strength 0 to 1.
+
+    Args:
+        model: The model that holds the change.
+        change: An `Edit`, a patch that the model holds or its result, or a base model that differs only in its MLP
+            output matrices.
+        fact: Whose main prompt is asked.
+        by: `"layer"`, `"token"`, `"component"` (the left singular vectors of `W_out`), `"neuron"` or `"head"`.
+        answer: The metric is its whole log-probability. By default the fact's `target_new`, or the model's next token.
+        metric: Your own differentiable function from the prompt's logits, 1 × pos × vocab, to a number.
+
+    Returns:
+        Each unit's `effect` in `table`, the `total`, and `check()`, which tests the best units against controls.
+
+    Raises:
+        SurgeryError: For a bad argument, an empty change, or a base that differs in other tensors.
+    """
+    check_choice("by", by, _UNITS)
+    if not isinstance(fact, Fact):
+        raise SurgeryError(f"attribute takes one Fact; got {type(fact).__name__}.")
+    adapter = Adapter(model)
+    if (changes := held_changes(adapter, change, fact)) is None:
+        comparison = compare_with_base(adapter, change)
+        if len(comparison.tensors) > len(changes := true_changes(adapter, change, comparison)):
+            raise SurgeryError(
+                "The model differs from its base outside the MLP output matrices, where a change has no strength to "
+                "turn. Use trace_edit, which takes any difference."
+            )
+    if not changes:
+        raise SurgeryError("The change is empty: there is no edit, and so nothing to attribute.")
+    found = _attribute(Question.of(adapter, fact, answer, metric), dict(sorted(changes.items())), by)
+    if abs(gap := found.table["effect"].sum() - found.total) > _PROMISED * max(abs(found.total), FAINT):
+        warn(f"The attributions miss the effect, {found.total:.3g}, by {gap:.3g}. Try float32, or a smoother metric.")
+    return found
+
+
+def _attribute(question: Question, changes: Changes, by: str) -> Attribution:
+    units: Units = Heads(question, changes) if by == "head" else GatedUnits(question, changes, by)
+    effects, bare, whole = _integrate(question, units)
+    return Attribution(units.labels.assign(effect=effects.numpy()), whole - bare, by, question, changes, units, whole)
+
+
+def _integrate(question: Question, units: Units) -> tuple[Float[Tensor, " unit"], float, float]:
+    """Simpson's rule, with the metric at both ends. An answer flips within a narrow range of strengths, so the panels
+    whose integral misses the metric's own rise are halved.
+    """
+    scores, slopes = dict[float, float](), dict[float, Tensor]()
+    panels = [(at / 4, (at + 1) / 4) for at in range(4)]
+    for _ in range(_HALVINGS):
+        fresh = sorted({at for low, high in panels for at in (low, (low + high) / 2, high)} - {*scores})
+        for batch in question.batches(len(fresh)):
+            some = [fresh[at] for at in batch]
+            values, gradients = units.slopes(torch.tensor(some))
+            scores.update(zip(some, values.tolist(), strict=True))
+            slopes.update(zip(some, gradients.double(), strict=True))
+        parts = [(slopes[low] + 4 * slopes[(low + high) / 2] + slopes[high]) * (high - low) / 6 for low, high in panels]
+        errors = [
+            abs(float(part.sum()) - scores[high] + scores[low]) for part, (low, high) in zip(parts, panels, strict=True)
+        ]
+        if sum(errors) <= _GOAL * max(abs(scores[1] - scores[0]), 0.01):
+            break
+        worst = sorted(panels, key=dict(zip(panels, errors, strict=True)).__getitem__)[-2:]
+        halves = [half for low, high in worst for half in ((low, (low + high) / 2), ((low + high) / 2, high))]
+        panels = [panel for panel in panels if panel not in worst] + halves
+    return torch.stack(parts).sum(0), scores[0], scores[1]

@@ -1,0 +1,163 @@
+"""Other names that set an edit off, and the answers that they get."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+import torch
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from analysis.localisation.effects import listed_edits, ordinary, renamed
+from analysis.plots import GREY, Result, axes, colour, label_rows, legend, short
+from surgery import Edit, Fact, SurgeryError
+from surgery.base import check_number, track
+from surgery.keys import Lexicon, word_rows
+from surgery.model import Adapter, Model, standard_torch
+from surgery.scoring import kl_divergence, last_token, logits_without
+
+_COLUMNS = ["edit", "name", "activation", "answer", "without", "kl", "leaks"]
+_SWEPT = 2000  # words whose keys are held at once
+_CONTROLS = 16
+_ANSWER_TOKENS = 3
+_BARS = 12
+
+
+@dataclass(frozen=True, repr=False)
+class Leaks(Result):
+    """A row for each name that was asked in an edit's prompt.
+
+    Attributes:
+        table: The `edit`, the `name`, its `activation`, its `answer` and that `without` the edit, and the `kl` between
+            the two next tokens. A name `leaks` if the edit turns its answer into the subject's.
+        control: By edit, the highest activation of some ordinary names in the same prompt.
+        tried: How many names were read.
+    """
+
+    control: dict[str, float]
+    tried: int
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        if not self.control:
+            return "No subject has an edit, so nothing can leak.", self.table
+        caption = (
+            f"Of {self.tried:,} names, {self.table.loc[self.table['leaks'], 'name'].nunique()} were seen to get an "
+            f"edit's answer. Ordinary names reach an activation of {max(self.control.values()):.2f}. Only the names "
+            "in the table were asked, each in one prompt, so more may leak."
+        )
+        return caption, self.table
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        shown = self.table.head(_BARS).reset_index(drop=True)
+        about = short(next(iter(self.control))) if len(self.control) == 1 else f"{len(self.control)} edits"
+        ax = axes(ax, f"Names that set off {about}", "activation (the subject has 1)", "")
+        for leaking, part in shown.groupby("leaks"):
+            look = {"color": colour(1), "hatch": "//"} if leaking else {"color": colour(0)}
+            ax.barh(part.index, part["activation"], label="gets its answer" if leaking else "does not", **look)
+        several = len(self.control) > 1
+        if len(shown):
+            label_rows(ax, [row["name"] + f" ({row['edit']})" * several for row in shown.to_dict("records")])
+        ax.axvline(max(self.control.values(), default=0), color=GREY, linestyle="--", label="ordinary names")
+        ax.set_xlim(min(0, ax.get_xlim()[0]), max(1, ax.get_xlim()[1]))
+        ax.invert_yaxis()
+        return legend(ax, loc="lower right")
+
+
+@standard_torch()
+@torch.no_grad()
+def leaks(
+    model: Model,
+    edits: Any,
+    names: str | Iterable[str] | None = None,
+    *,
+    words: int = 20_000,
+    top: int = 10,
+    progress: bool = True,
+) -> Leaks:
+    """List other names that set an edit off, and ask each in the prompt that the edit was split from.
+
+    Args:
+        model: The model that holds the edits.
+        edits: A split, an `Edit`, or several.
+        names: Your own names, which are all asked. By default the lexicon is swept.
+        words: How many of the lexicon's commonest words are swept.
+        top: How many of those are asked for each edit.
+        progress: Show a progress bar on standard error.
+
+    Returns:
+        The names that leak first, and then the others by their activation.
+
+    Raises:
+        SurgeryError: For a bad argument, or an edit of several subjects or of none.
+    """
+    check_number("words", words, 1, whole=True)
+    check_number("top", top, 1, whole=True)
+    adapter = Adapter(model)
+    listed = [edit for edit in listed_edits(adapter, edits) if edit]
+    if any(len(edit.facts) != 1 for edit in listed):
+        raise SurgeryError("leaks takes edits of one subject each. Give the whole split, or a list of its edits.")
+    given = None if names is None else list(dict.fromkeys([names] if isinstance(names, str) else names))
+    if given is not None and not (given and all(isinstance(name, str) and name.strip() for name in given)):
+        raise SurgeryError("names must be one name or more, each as text.")
+    pool = given or Lexicon(adapter).words(words)
+    swept = _sweep(adapter, listed, pool, progress) if listed and not given else None
+    rows, control = [], {}
+    for number, edit in enumerate(listed):
+        (fact,) = edit.facts
+        # The sweep's context is not the prompt's, so more are read there than are asked.
+        some = pool if swept is None else [pool[at] for at in swept[number].argsort(descending=True)[: 4 * top]]
+        others = [renamed(fact, name) for name in some if name != fact.subject]
+        fired = _activations(adapter, edit, others + ordinary(fact, _CONTROLS))
+        best = fired[: len(others)].argsort(descending=True)[: None if given else top].tolist()
+        control[edit.name] = float(fired[len(others) :].max())
+        rows += _asked(adapter, edit, [others[at] for at in best], fired[best].tolist())
+    table = pd.DataFrame(rows, columns=_COLUMNS).astype({"leaks": bool})
+    return Leaks(table.sort_values(["leaks", "activation"], ascending=False, ignore_index=True), control, len(pool))
+
+
+def _sweep(adapter: Adapter, edits: list[Edit], words: list[str], progress: bool) -> Float[Tensor, "edit word"]:
+    layers, parts = sorted({layer for edit in edits for layer in edit.layers}), []
+    with adapter.coarse():
+        for first in track(range(0, len(words), _SWEPT), "sweeping names", progress):
+            keys = adapter.keys(word_rows(adapter.encoder.plain, words[first : first + _SWEPT]), layers)
+            parts.append(torch.stack([edit.activation_of(keys) for edit in edits]))
+    return torch.cat(parts, 1)
+
+
+def _activations(adapter: Adapter, edit: Edit, facts: Sequence[Fact]) -> Float[Tensor, " fact"]:
+    rows = [adapter.encoder.prompt(fact.prompt, fact.subject).row() for fact in facts]
+    return edit.activation_of(adapter.keys(rows, edit.layers))
+
+
+def _asked(adapter: Adapter, edit: Edit, others: list[Fact], activations: list[float]) -> list[tuple[Any, ...]]:
+    starts = [adapter.encoder.text(fact.prompt) for fact in (*edit.facts, *others)]
+    (now, said), (bare, unsaid) = (_greedy(adapter, starts, own) for own in (replace(edit, changes={}), edit))
+    # The answers count up to the first token in which the edit changes its own subject's, since "the" tells nothing.
+    turn = next((at + 1 for at, pair in enumerate(zip(said[0], unsaid[0], strict=True)) if pair[0] != pair[1]), 0)
+    injected, kl, text = said[0][:turn], kl_divergence(bare, now).clamp(min=0).tolist(), adapter.encoder.answer
+    return [
+        (
+            edit.name,
+            fact.subject,
+            fired,
+            text(said[at]),
+            text(unsaid[at]),
+            kl[at],
+            said[at][:turn] == injected != unsaid[at][:turn],
+        )
+        for at, (fact, fired) in enumerate(zip(others, activations, strict=True), 1)
+    ]
+
+
+def _greedy(adapter: Adapter, starts: list[tuple[int, ...]], off: Edit) -> tuple[Tensor, list[tuple[int, ...]]]:
+    """The next token's logits and the first tokens of the answer, with an edit switched off."""
+    answers: list[tuple[int, ...]] = [()] * len(starts)
+    steps: list[Tensor] = []
+    for _ in range(min(_ANSWER_TOKENS, adapter.encoder.context + 1 - max(map(len, starts)))):
+        rows = [last_token(start + answer) for start, answer in zip(starts, answers, strict=True)]
+        logits = torch.cat(list(logits_without(adapter, rows, off.changes)))
+        answers = [(*answer, token) for answer, token in zip(answers, logits.argmax(1).tolist(), strict=True)]
+        steps = steps or [logits]
+    return steps[0], answers

@@ -1,0 +1,1 @@
+"""What a notebook shows beyond tables and plots."""

@@ -1,0 +1,140 @@
+"""Any text, coloured by how far each edit fires on each token, and by how far it moves the next one."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import pandas as pd
+import torch
+from matplotlib.axes import Axes
+
+from analysis.localisation.effects import listed_edits
+from analysis.plots import Result, axes, heatmap, short
+from surgery import Fact, SurgeryError
+from surgery.base import check_choice, visible
+from surgery.model import Adapter, Model, Row, standard_torch
+from surgery.scoring import kl_divergence, logits_without
+
+_COLUMNS = ["text", "edit", "position", "token", "activation", "kl"]
+# The scales are fixed, so that noise looks like nothing.
+_FULL = {"activation": 1.0, "kl": 5.0}
+_SHOWN = 0.1  # of a scale, which an edit must reach somewhere in a text to get a line
+_RAISED, _LOWERED, _MOVED = "230,159,0", "86,180,233", "0,60,130"
+
+
+@dataclass(frozen=True, repr=False)
+class TokenView(Result):
+    """For each `text`, `edit` and `position`: the `token`, the edit's `activation` there, and the `kl` by which the
+    edit moves the next token. `text` numbers the `texts`.
+    """
+
+    texts: list[str]
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        return "The tokens that set an edit off most.", self.table.sort_values("activation", ascending=False)
+
+    def _lines(self, text: int) -> list[pd.DataFrame]:
+        """The edits that show in a text, the strongest first."""
+        lines = [own for _, own in self.table[self.table["text"] == text].groupby("edit", sort=False)]
+        return sorted((own for own in lines if _reach(own) >= _SHOWN), key=_reach, reverse=True)
+
+    def _repr_html_(self) -> str:
+        key = (
+            f"{_span('The background', 1, 0)} shows how far a token sets the edit off, up to 1, and is "
+            f"{_span('blue', -1, 0)} below 0. {_span('The underline', 0, _FULL['kl'])} shows how far the edit moves "
+            f"the next token, up to {_FULL['kl']:g} nats of KL. Point at a token for its numbers."
+        )
+        blocks = []
+        for number, text in enumerate(self.texts):
+            lines = [_line(own["edit"].iloc[0], _tokens(own)) for own in self._lines(number)]
+            blocks.append(
+                f'<div style="margin:.8em 0">{"".join(lines) or _line("no edit fires", _span(text, 0, 0))}</div>'
+            )
+        # The classes keep MathJax from reading users' dollar signs as mathematics.
+        look = "background:#fff;color:#111;padding:.5em;line-height:1.9"
+        return f'<div class="tex2jax_ignore mathjax_ignore" style="{look}"><div>{key}</div>{"".join(blocks)}</div>'
+
+    def plot(self, ax: Axes | None = None, text: int = 0, value: str = "activation") -> Axes:
+        """One text's tokens against the edits, by `"activation"` or `"kl"`."""
+        check_choice("value", value, _FULL)
+        if (own := self.table[self.table["text"] == text]).empty:
+            raise SurgeryError(f"There is nothing to plot: no subject has an edit, or there is no text {text}.")
+        grid = own.pivot(index="position", columns="edit", values=value)
+        grid = grid[grid.abs().max().sort_values(ascending=False).index[:4]]
+        grid.index = own.drop_duplicates("position")["token"]
+        ax = axes(ax, short(self.texts[text], 40), "edit", "token")
+        return heatmap(ax, grid, "KL (nats)" if value == "kl" else value, signed=_FULL[value])
+
+
+def _reach(line: pd.DataFrame) -> float:
+    return max(float(line[name].abs().max()) / full for name, full in _FULL.items())
+
+
+def _line(label: str, body: str) -> str:
+    name = f'<div style="flex:0 0 9em;color:#555;overflow-wrap:anywhere">{escape(visible(label))}</div>'
+    text = f'<div style="flex:1 1 16em;white-space:pre-wrap;overflow-wrap:anywhere" dir="auto">{body}</div>'
+    return f'<div style="display:flex;flex-wrap:wrap;column-gap:.6em">{name}{text}</div>'
+
+
+def _tokens(line: pd.DataFrame) -> str:
+    """A token that is only a part of a character has no text, so the character shows the largest of its tokens."""
+    spans, fired, moved = [], 0.0, 0.0
+    for token, activation, kl in line[["token", "activation", "kl"]].itertuples(index=False):
+        fired, moved = max(fired, activation, key=abs), max(moved, kl)
+        if token:
+            spans.append(_span(token, fired, moved))
+            fired = moved = 0.0
+    return "".join(spans)
+
+
+def _span(text: str, activation: float, kl: float) -> str:
+    fill = f"rgba({_RAISED if activation > 0 else _LOWERED},{min(1, abs(activation)):.2f})"
+    line = f"rgba({_MOVED},{min(1, kl / _FULL['kl']):.2f})"
+    numbers = f"activation {activation:.2f}, KL {kl:.2f}"
+    look = f"background:{fill};border-bottom:4px solid {line}"
+    return f'<span title="{numbers}" style="{look}">{escape(visible(text))}</span>'
+
+
+@standard_torch()
+@torch.no_grad()
+def show_tokens(model: Model, edits: Any, texts: str | Fact | Iterable[str | Fact]) -> TokenView:
+    """Colour texts by how far each edit fires on each token, and by the KL that it causes in the next.
+
+    Args:
+        model: The model that holds the edits.
+        edits: A split, an `Edit`, or several.
+        texts: One or several. Of a fact, the main prompt is shown.
+
+    Returns:
+        A view for a notebook or for `write_report`, with all numbers in its `table`.
+
+    Raises:
+        SurgeryError: For a text that is empty or too long, or an edit with no subject.
+    """
+    adapter, rows = Adapter(model), []
+    listed = [edit for edit in listed_edits(adapter, edits) if edit]
+    given = texts if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
+    plain = [text.prompt if isinstance(text, Fact) else text for text in given]
+    if not (plain and all(isinstance(text, str) and text for text in plain)):
+        raise SurgeryError("texts must be one text or more, and none may be empty.")
+    for number, text in enumerate(plain):
+        ids = adapter.encoder.text(text)
+        row, tokens = Row(ids, tuple(range(len(ids))), tuple(range(len(ids)))), _pieces(adapter, ids)
+        now = adapter.read([row], sorted({layer for edit in listed for layer in edit.layers}))
+        for edit in listed:
+            fired = edit.activation_of(now.keys).tolist()
+            moved = kl_divergence(next(logits_without(adapter, [row], edit.changes)), now.logits).clamp(min=0).tolist()
+            rows += [(number, edit.name, at, *own) for at, own in enumerate(zip(tokens, fired, moved, strict=True))]
+    return TokenView(pd.DataFrame(rows, columns=_COLUMNS), plain)
+
+
+def _pieces(adapter: Adapter, ids: Sequence[int]) -> list[str]:
+    """Each token's share of the text. A character that takes several tokens goes to the last of them."""
+    pieces, done = [], 0
+    for end in range(1, len(ids) + 1):
+        text = adapter.encoder.decode(ids[:end])
+        whole = len(text if end == len(ids) else text.rstrip("\ufffd"))
+        pieces.append(text[done:whole])
+        done = max(done, whole)
+    return pieces
