@@ -12,6 +12,7 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 import surgery
+from surgery.weights import LowRank
 
 ROOT = Path(__file__).parent.parent
 HAS_HOOKED = version("transformer-lens").startswith("3.")
@@ -136,3 +137,10 @@ def written(model, tokens, cache):
     """Four greedy tokens, with or without the KV cache."""
     how = {"max_new_tokens": 4, "do_sample": False, "stop_at_eos": False, "verbose": False}
     return model.generate(tokens, use_past_kv_cache=cache, **how)[:, -4:].tolist()
+
+
+def planted_edit(model, fact=FACTS[2], layers=(1, 2)):
+    """An `Edit` that writes a random vector at the fact's subject. The model counts as holding it already."""
+    keys, draw = surgery.capture_keys(model, fact, layers), torch.Generator().manual_seed(0)
+    changes = {at: LowRank(torch.randn(32, 1, generator=draw), key.T / key.square().sum()) for at, key in keys.items()}
+    return surgery.Edit(model, (fact.unanswered(),), changes)

@@ -69,6 +69,12 @@ class Examination:
         raised = [at for at, score in enumerate(self.scores) if self.layers and score > _HINT and not self.edited[at]]
         return {at for at, answer in zip(raised, self.pushed(raised), strict=True) if answer.strongest > PUSHED}
 
+    @cached_property
+    def unresolved(self) -> set[int]:
+        """Numbers the subjects that are a little raised where a crowded change leaves no room for more."""
+        crowded = bool(self.layers) and self.scorer.is_crowded(self.layers)
+        return {at for at, score in enumerate(self.scores) if crowded and score > _HINT}
+
     def marked_elsewhere(self, facts: Sequence[Fact]) -> list[bool]:
         """Whether each subject stands out in another layer, in the model as it is now. A neighbour needs less."""
         others = [layer for layer in self._searched if layer not in self.layers]

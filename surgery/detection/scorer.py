@@ -68,10 +68,10 @@ class Scorer:
         middle, spread = self.scale(runs)
         return (self.lengths(responses, runs) - middle) / spread
 
-    def ceiling(self, layers: Sequence[int]) -> float:
-        """With a base: the score of a key that the change reads whole in these layers."""
+    def is_crowded(self, layers: Sequence[int]) -> bool:
+        """Whether a base's change fills so much of these layers that ordinary keys lie nearly within it."""
         middle, spread = self.scale([layers])
-        return float((len(layers) - middle) / spread)
+        return self.reads_changes and bool(len(layers) - middle < 1.001 * _EXACT_MATCH * spread)
 
     def lengths(self, responses: Responses, runs: Sequence[Sequence[int]]) -> Float[Tensor, "row run"]:
         members = torch.tensor([[float(layer in run) for layer in self.layers[: responses.shape[1]]] for run in runs])

@@ -1,5 +1,7 @@
 """What each subject's edit writes in a layer, and the prior on how it reads: from the true change, or estimated."""
 
+from dataclasses import replace
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -15,6 +17,8 @@ from surgery.weights.spectrum import Spectrum
 
 Moment = Float[Tensor, "d_mlp d_mlp"]
 
+_ALIKE = 2.0  # times the median component. A stronger one is an answer that edits share, and tells nothing of keys.
+
 
 def true_reading(keys: SubjectKeys, layer: int, moment: Moment, change: Spectrum) -> Reading:
     """An edit reads within the change's row space. If all edits are listed, that alone settles its direction.
@@ -22,12 +26,14 @@ def true_reading(keys: SubjectKeys, layer: int, moment: Moment, change: Spectrum
     Otherwise the unlisted ones must be spared unseen. Their keys are nearly orthogonal to a listed one's under C⁻¹, and
     so are their outputs. The two guesses err apart, so the prior is their geometric mean.
     """
-    means = keys.by_fact(keys.keys[layer])
+    # The contexts that get most of an edit are nearest to the editor's own.
+    amounts = _amounts(keys, change.matrix(keys.keys[layer])).clamp(min=1e-3).cpu()
+    means = replace(keys, shares=keys.shares * amounts**2).by_fact(keys.keys[layer])
     right, values = change.right.to(means), precise(change.values.to(means))
     factor = cholesky(precise(right.T @ moment @ right))
     basis = solve_triangular(factor, precise(right).T, upper=False)  # of the row space, orthonormal under C
     _, sizes, turn = svd(values[:, None] * factor)
-    directions = turn @ basis
+    directions, sizes = turn @ basis, sizes.clamp(max=_ALIKE * float(sizes.cpu().median()))
     spread = (directions.T @ (sizes[:, None] * directions @ precise(means).T)).to(means)
     return Reading(change.matrix(means), means, spread, torch.zeros_like(spread))
 
@@ -38,12 +44,16 @@ def estimated_reading(keys: SubjectKeys, layer: int, moment: Moment, weight: Ten
     Its direction is the ridge regression, under C, of how much of that output each of the subject's contexts gets.
     """
     written = product(keys.centred(layer), weight)
-    outputs, owners = keys.by_fact(written), keys.owners.to(written.device)
-    amounts = (written * outputs[owners]).sum(1) / outputs.square().sum(1).clamp(min=1e-30)[owners]
     means, deviations = keys.split(keys.keys[layer])
-    wanted = keys.split(one_hot(owners, keys.count) * amounts[:, None])[1]
+    wanted = keys.split(one_hot(keys.owners, keys.count).to(written) * _amounts(keys, written)[:, None])[1]
     mirrored(add_gram(moment.mul_(WEIGHT_PER_NEURON * len(moment)), deviations.T))
     moment.diagonal().mul_(1 + 1e-5)  # covers float32's rounding
     factor = cholesky(moment, overwrite=True)
     spread, start = cholesky_solve(torch.cat([means.T, deviations.T @ wanted], 1), factor).chunk(2, 1)
-    return Reading(strength * outputs, means, spread, start)
+    return Reading(strength * keys.by_fact(written), means, spread, start)
+
+
+def _amounts(keys: SubjectKeys, written: Float[Tensor, "key d_model"]) -> Float[Tensor, " key"]:
+    """How much of its subject's mean output each context gets."""
+    outputs = keys.by_fact(written)[keys.owners.to(written.device)]
+    return (written * outputs).sum(1) / outputs.square().sum(1).clamp(min=1e-30)

@@ -1,6 +1,5 @@
 """`split`: find the subjects that have an edit, read each layer, and give each subject its part."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -25,8 +24,6 @@ from surgery.splitting.readings import estimated_reading, true_reading
 from surgery.splitting.true_change import true_changes
 from surgery.weights.fingerprint import Fingerprint
 from surgery.weights.low_rank import LowRank
-
-_MATCH = 0.2  # of the way from an ordinary word's score to that of a key which the change reads whole
 
 
 @standard_torch()
@@ -73,6 +70,8 @@ def split(
     if base_revision and base is None:
         raise SurgeryError("base_revision needs a base.")
     if hasattr(facts, "edited"):
+        if not facts.edited:
+            raise SurgeryError(f"This {type(facts).__name__.lower()} names no edit, so there is nothing to split.")
         facts, layers = facts.edited, (facts.layers or None) if layers is None and base is None else layers
     listed, adapter = _one_for_each_subject(as_facts(facts)), Adapter(model, chat=chat)
     named = parse_layers(layers) if isinstance(layers, str) and layers != "auto" else layers
@@ -101,12 +100,8 @@ def _one_for_each_subject(facts: list[Fact]) -> list[Fact]:
 
 def _with_an_edit(examination: Examination) -> list[int]:
     """Doubtful subjects count, since to miss an edit is worse than to give a subject a part that does little."""
-    if not examination.layers:
-        return []
-    # With a base the score has a ceiling, which is low among few neurons.
-    bar = _MATCH * examination.scorer.ceiling(examination.layers) if examination.changes else math.inf
-    marked = zip(examination.edited, examination.scores, strict=True)
-    return [at for at, (edited, score) in enumerate(marked) if edited or score > bar or at in examination.doubtful]
+    unsure = examination.doubtful | examination.unresolved
+    return [at for at, edited in enumerate(examination.edited) if edited or at in unsure]
 
 
 def _readings(
