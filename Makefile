@@ -3,17 +3,22 @@ PYTHON ?= python3
 EXTRAS ?= dev
 WITH ?=
 ARGS ?=
+SLOWER := slow or real or gemma or notebooks or examples or browser or cluster
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench results notebooks install
+.PHONY: demo test test-all lint bench results notebooks install
 
 demo: $(VENV)/.installed
-	$(BIN)/surgery demo --out runs/demo --force
+	$(BIN)/surgery demo --no-audit --out runs/demo --force
 	$(BIN)/surgery-analysis report runs/demo
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(ARGS)
+
+# A file's tests share their trained model, so they stay in one process.
+test-all: $(VENV)/.installed
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m '$(SLOWER)' $(ARGS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

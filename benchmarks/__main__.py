@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import auditing, editing, half_precision, large, matrix, reversing
+from benchmarks import auditing, editing, half_precision, hooking, large, matrix, reversing
 from benchmarks.common import Bench
 from benchmarks.machine import processor
 from benchmarks.page import heading, with_rows
@@ -20,6 +20,7 @@ _USUAL = {
     "reversing": reversing.against_the_loop,
     "layers": reversing.over_layers,
     "facts": reversing.over_facts,
+    "hooks": hooking.run,
     "half": half_precision.run,
     "audit": auditing.run,
     "1b": large.whole_commands,

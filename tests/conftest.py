@@ -1,12 +1,15 @@
 import functools
 import os
 import sys
+from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
 
 os.environ |= {"MPLBACKEND": "Agg", "TOKENIZERS_PARALLELISM": "false"}
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import surgery
 import tiny
@@ -43,17 +46,43 @@ def load(request):
     return functools.partial(surgery.load, hooked=request.param == "hooked")
 
 
+@pytest.fixture(scope="session")
+def loaded():
+    return {}
+
+
+@pytest.fixture
+def shared(loaded, checkpoint):
+    """Lends a tiny model that is loaded once. One that a test has changed in any way is not lent again."""
+    lent = []
+
+    def lend(name, hooked):
+        if (name, hooked) not in loaded:
+            model = surgery.load(checkpoint(name), hooked=hooked)
+            loaded[name, hooked] = model, tiny.whole_state(model)
+        lent.append((name, hooked))
+        return loaded[name, hooked][0]
+
+    yield lend
+    for key in set(lent):
+        model, before = loaded.pop(key)
+        model.zero_grad()
+        with suppress(Exception):  # the test may have broken it on purpose
+            if tiny.whole_state(model) == before:
+                loaded[key] = model, before
+
+
 @pytest.fixture(
     params=[(kind, name) for kind in KINDS for name in (tiny.ARCHITECTURES if kind == "bridge" else tiny.CONVERTIBLE)],
     ids="-".join,
 )
-def each_model(request, checkpoint):
-    return surgery.load(checkpoint(request.param[1]), hooked=request.param[0] == "hooked")
+def each_model(request, shared):
+    return shared(request.param[1], request.param[0] == "hooked")
 
 
 @pytest.fixture
-def model(checkpoint):
-    return surgery.load(checkpoint(), hooked=tiny.HAS_HOOKED)
+def model(shared):
+    return shared("llama3", tiny.HAS_HOOKED)
 
 
 @pytest.fixture

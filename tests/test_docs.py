@@ -116,8 +116,8 @@ def test_the_commands_that_it_shows_exist(page, flags_of):
 
     for name, rest in re.findall(start + r"surgery(?:-analysis)? ([a-z]+)(.*)", code):
         assert set(re.findall(FLAG, rest)) <= flags_of(name), (name, rest)
-    targets = re.findall(r"(?m)^(\w+):", (ROOT / "Makefile").read_text(encoding="utf-8"))
-    assert set(re.findall(start + r"make (\w+)", code)) <= set(targets)
+    targets = re.findall(r"(?m)^([\w-]+):", (ROOT / "Makefile").read_text(encoding="utf-8"))
+    assert set(re.findall(start + r"make ([\w-]+)", code)) <= set(targets)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     for wanted, extras in re.findall(r"""pip install (?:-e )?['"]?([^\s'"\[]+)(?:\[(.*?)\])?""", code):
         assert wanted != project["name"], "It is not on PyPI."

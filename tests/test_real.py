@@ -20,7 +20,7 @@ QUICK = {"progress": False, "corpus_tokens": 1500}
 
 @pytest.fixture(scope="module")
 def real():
-    return surgery.load("smollm2-135m", hooked=HAS_HOOKED)
+    return surgery.load("HuggingFaceTB/SmolLM2-135M-Instruct", dtype="float32", hooked=HAS_HOOKED)
 
 
 def lies(model):

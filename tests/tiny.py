@@ -110,6 +110,15 @@ def state(model):
     return weights, hooks, torch.is_grad_enabled()
 
 
+def whole_state(model):
+    """Also its settings, its tokenizer's, and the names of all its modules' attributes."""
+    held, inner = state(model), getattr(model, "original_model", model)
+    settings = [model.cfg, getattr(inner, "config", None), getattr(inner, "generation_config", None), model.tokenizer]
+    attributes = [{name for name in vars(part) if "fired" not in name} for part in (*model.modules(), *inner.modules())]
+    buffers = [part.tolist() for part in inner.buffers() if part.numel() < 1000]
+    return held, [repr(getattr(part, "__dict__", None)) for part in settings], len(model.tokenizer), attributes, buffers
+
+
 def close(first, second, tolerance=1e-4):
     return float((first - second).detach().norm()) <= tolerance * float(second.detach().norm())
 

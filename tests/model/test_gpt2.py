@@ -1,4 +1,4 @@
-"""The main job on the real GPT-2, kept short. CI runs it as a processor without AVX-512 would."""
+"""The main job on the real GPT-2, kept short for the quick tests. CI runs it again as a processor without AVX-512 would."""
 
 import pytest
 
@@ -7,8 +7,6 @@ from surgery.model.adapter import Adapter
 from surgery.model.passes.fast import FastPasses
 from surgery.scoring.metrics import says_target
 from tiny import ROOT
-
-pytestmark = pytest.mark.real
 
 TEXT = ROOT / "surgery" / "keys" / "general_text.txt"
 FACTS = [
