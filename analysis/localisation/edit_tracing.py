@@ -21,7 +21,7 @@ from surgery.facts import as_facts
 from surgery.model import Adapter, Hook, Model, standard_torch
 
 _SITES = {"mlp": "hook_mlp_out", "attention": "hook_attn_out", "residual": "hook_resid_post", "head": "attn.hook_z"}
-_ROLES = ("before the subject", "in the subject", "subject's end", "after the subject", "last token")
+_ROLES = ("before", "in subject", "subject end", "after", "last token")
 _CONTROLS = 3
 
 

@@ -18,11 +18,12 @@ from surgery.keys import Lexicon, word_rows
 from surgery.model import Adapter, Model, standard_torch
 from surgery.scoring import kl_divergence, last_token, logits_without
 
-_COLUMNS = ["edit", "name", "activation", "answer", "without", "kl", "leaks"]
+_COLUMNS = ["edit", "name", "activation", "answer", "without", "kl", "changes", "leaks"]
 _SWEPT = 2000  # words whose keys are held at once
 _CONTROLS = 16
 _ANSWER_TOKENS = 3
 _BARS = 12
+_KINDS = ("same answer", "another answer", "the edit's answer")
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,7 +32,7 @@ class Leaks(Result):
 
     Attributes:
         table: The `edit`, the `name`, its `activation`, its `answer` and that `without` the edit, and the `kl` between
-            the two next tokens. A name `leaks` if the edit turns its answer into the subject's.
+            the two next tokens. The edit `changes` a name's answer, and `leaks` if it turns it into the subject's.
         control: By edit, the highest activation of some ordinary names in the same prompt.
         tried: How many names were read.
     """
@@ -42,10 +43,11 @@ class Leaks(Result):
     def _view(self) -> tuple[str, pd.DataFrame]:
         if not self.control:
             return "No subject has an edit, so nothing can leak.", self.table
+        changed, leaking = (self.table.loc[self.table[kind], "name"].nunique() for kind in ("changes", "leaks"))
         caption = (
-            f"Of {self.tried:,} names, {self.table.loc[self.table['leaks'], 'name'].nunique()} were seen to get an "
-            f"edit's answer. Ordinary names reach an activation of {max(self.control.values()):.2f}. Only the names "
-            "in the table were asked, each in one prompt, so more may leak."
+            f"Of {self.tried:,} names, {changed} were seen to change their answer, and {leaking} of these to get the "
+            f"edit's. Ordinary names reach an activation of {max(self.control.values()):.2f}. Only the names in the "
+            "table were asked, each in one prompt, so more may leak."
         )
         return caption, self.table
 
@@ -53,16 +55,15 @@ class Leaks(Result):
         shown = self.table.head(_BARS).reset_index(drop=True)
         about = short(next(iter(self.control))) if len(self.control) == 1 else f"{len(self.control)} edits"
         ax = axes(ax, f"Names that set off {about}", "activation (the subject has 1)", "")
-        for leaking, part in shown.groupby("leaks"):
-            look = {"color": colour(1), "hatch": "//"} if leaking else {"color": colour(0)}
-            ax.barh(part.index, part["activation"], label="gets its answer" if leaking else "does not", **look)
+        for kind, part in shown.groupby(shown[["changes", "leaks"]].sum(axis=1), sort=False):
+            ax.barh(part.index, part["activation"], label=_KINDS[kind], color=colour(kind), hatch="/" * 2 * kind)
         several = len(self.control) > 1
         if len(shown):
             label_rows(ax, [row["name"] + f" ({row['edit']})" * several for row in shown.to_dict("records")])
         ax.axvline(max(self.control.values(), default=0), color=GREY, linestyle="--", label="ordinary names")
         ax.set_xlim(min(0, ax.get_xlim()[0]), max(1, ax.get_xlim()[1]))
         ax.invert_yaxis()
-        return legend(ax, loc="lower right")
+        return legend(ax)
 
 
 @standard_torch()
@@ -87,7 +88,7 @@ def leaks(
         progress: Show a progress bar on standard error.
 
     Returns:
-        The names that leak first, and then the others by their activation.
+        The names that leak first, then those whose answer changes, each by their activation.
 
     Raises:
         SurgeryError: For a bad argument, or an edit of several subjects or of none.
@@ -113,8 +114,8 @@ def leaks(
         best = fired[: len(others)].argsort(descending=True)[: None if given else top].tolist()
         control[edit.name] = float(fired[len(others) :].max())
         rows += _asked(adapter, edit, [others[at] for at in best], fired[best].tolist())
-    table = pd.DataFrame(rows, columns=_COLUMNS).astype({"leaks": bool})
-    return Leaks(table.sort_values(["leaks", "activation"], ascending=False, ignore_index=True), control, len(pool))
+    table = pd.DataFrame(rows, columns=_COLUMNS).astype({"changes": bool, "leaks": bool})
+    return Leaks(table.sort_values(["leaks", "changes", "activation"], ascending=False, ignore_index=True), control, len(pool))
 
 
 def _sweep(adapter: Adapter, edits: list[Edit], words: list[str], progress: bool) -> Float[Tensor, "edit word"]:
@@ -145,6 +146,7 @@ def _asked(adapter: Adapter, edit: Edit, others: list[Fact], activations: list[f
             text(said[at]),
             text(unsaid[at]),
             kl[at],
+            said[at][: turn or 1] != unsaid[at][: turn or 1],
             said[at][:turn] == injected != unsaid[at][:turn],
         )
         for at, (fact, fired) in enumerate(zip(others, activations, strict=True), 1)

@@ -56,7 +56,7 @@ class TokenView(Result):
         return f'<div class="tex2jax_ignore mathjax_ignore" style="{look}"><div>{key}</div>{"".join(blocks)}</div>'
 
     def plot(self, ax: Axes | None = None, text: int = 0, value: str = "activation") -> Axes:
-        """One text's tokens against the edits, by `"activation"` or `"kl"`."""
+        """One text's tokens against its four strongest edits, by `"activation"` or `"kl"`."""
         check_choice("value", value, _FULL)
         if (own := self.table[self.table["text"] == text]).empty:
             raise SurgeryError(f"There is nothing to plot: no subject has an edit, or there is no text {text}.")
@@ -64,7 +64,10 @@ class TokenView(Result):
         grid = grid[grid.abs().max().sort_values(ascending=False).index[:4]]
         grid.index = own.drop_duplicates("position")["token"]
         ax = axes(ax, short(self.texts[text], 40), "edit", "token")
-        return heatmap(ax, grid, "KL (nats)" if value == "kl" else value, signed=_FULL[value])
+        heatmap(ax, grid, "KL (nats)" if value == "kl" else value, signed=_FULL[value])
+        names = [short(name, 14) for name in grid.columns]
+        ax.set_xticks(range(len(names)), names, rotation=40, ha="right", rotation_mode="anchor", parse_math=False)
+        return ax
 
 
 def _reach(line: pd.DataFrame) -> float:
@@ -92,7 +95,7 @@ def _span(text: str, activation: float, kl: float) -> str:
     fill = f"rgba({_RAISED if activation > 0 else _LOWERED},{min(1, abs(activation)):.2f})"
     line = f"rgba({_MOVED},{min(1, kl / _FULL['kl']):.2f})"
     numbers = f"activation {activation:.2f}, KL {kl:.2f}"
-    look = f"background:{fill};border-bottom:4px solid {line}"
+    look = f"background:{fill} padding-box;border-bottom:4px solid {line}"
     return f'<span title="{numbers}" style="{look}">{escape(visible(text))}</span>'
 
 

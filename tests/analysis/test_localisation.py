@@ -91,7 +91,7 @@ def test_several_facts_give_means_with_intervals(model):
     edit, facts = planted_edit(model), [FACT, OTHER, FACTS[0]]
     trace = analysis.trace_edit(model, edit, facts, layers=[1])
     alone = [analysis.trace_edit(model, edit, fact, layers=[1]).table["effect"][subject_of(model, fact)] for fact in facts]
-    row = trace.table.set_index("position").loc["subject's end"]
+    row = trace.table.set_index("position").loc["subject end"]
     assert (row["effect"], row["high"] - row["effect"]) == pytest.approx((sum(alone) / 3, half_interval(alone)))
     assert half_interval([0, 2]) == pytest.approx(12.706, rel=2e-3) and "3 facts" in drawn(trace).get_title()
     assert half_interval(range(10)) == pytest.approx(2.262 * 3.02765 / 10**0.5, rel=1e-3)
