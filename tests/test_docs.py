@@ -72,7 +72,7 @@ def run_ours(line, command):
 def smaller_defaults(monkeypatch):
     monkeypatch.setattr("surgery.discovery.auditing._WORDS", 4000)
     monkeypatch.setattr("surgery.keys.statistics._OWN_TOKENS_PER_NEURON", 1)
-    monkeypatch.setattr("surgery.reversal.local.protected._TOKENS_PER_NEURON", 1)
+    monkeypatch.setattr("surgery.keys.protected._TOKENS_PER_NEURON", 1)
 
 
 @each([page for page in PAGES if steps(page)])
@@ -116,8 +116,8 @@ def test_the_commands_that_it_shows_exist(page, flags_of):
 
     for name, rest in re.findall(start + r"surgery(?:-analysis)? ([a-z]+)(.*)", code):
         assert set(re.findall(FLAG, rest)) <= flags_of(name), (name, rest)
-    targets = re.findall(r"(?m)^(\w+):", (ROOT / "Makefile").read_text(encoding="utf-8"))
-    assert set(re.findall(start + r"make (\w+)", code)) <= set(targets)
+    targets = re.findall(r"(?m)^([\w-]+):", (ROOT / "Makefile").read_text(encoding="utf-8"))
+    assert set(re.findall(start + r"make ([\w-]+)", code)) <= set(targets)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     for wanted, extras in re.findall(r"""pip install (?:-e )?['"]?([^\s'"\[]+)(?:\[(.*?)\])?""", code):
         assert wanted != project["name"], "It is not on PyPI."

@@ -12,6 +12,7 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 import surgery
+from surgery.weights import LowRank
 
 ROOT = Path(__file__).parent.parent
 HAS_HOOKED = version("transformer-lens").startswith("3.")
@@ -109,6 +110,15 @@ def state(model):
     return weights, hooks, torch.is_grad_enabled()
 
 
+def whole_state(model):
+    """Also its settings, its tokenizer's, and the names of all its modules' attributes."""
+    held, inner = state(model), getattr(model, "original_model", model)
+    settings = [model.cfg, getattr(inner, "config", None), getattr(inner, "generation_config", None), model.tokenizer]
+    attributes = [{name for name in vars(part) if "fired" not in name} for part in (*model.modules(), *inner.modules())]
+    buffers = [part.tolist() for part in inner.buffers() if part.numel() < 1000]
+    return held, [repr(getattr(part, "__dict__", None)) for part in settings], len(model.tokenizer), attributes, buffers
+
+
 def close(first, second, tolerance=1e-4):
     return float((first - second).detach().norm()) <= tolerance * float(second.detach().norm())
 
@@ -123,3 +133,23 @@ def spawn(module, *arguments):
     command = [sys.executable, "-m", module, *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def moved_gates(model, **options):
+    module = surgery.GatedSVD(model, 1, 6, **options)
+    for part in module.parameters():
+        part.data.normal_(generator=torch.Generator().manual_seed(1))
+    return module
+
+
+def written(model, tokens, cache):
+    """Four greedy tokens, with or without the KV cache."""
+    how = {"max_new_tokens": 4, "do_sample": False, "stop_at_eos": False, "verbose": False}
+    return model.generate(tokens, use_past_kv_cache=cache, **how)[:, -4:].tolist()
+
+
+def planted_edit(model, fact=FACTS[2], layers=(1, 2)):
+    """An `Edit` that writes a random vector at the fact's subject. The model counts as holding it already."""
+    keys, draw = surgery.capture_keys(model, fact, layers), torch.Generator().manual_seed(0)
+    changes = {at: LowRank(torch.randn(32, 1, generator=draw), key.T / key.square().sum()) for at, key in keys.items()}
+    return surgery.Edit(model, (fact.unanswered(),), changes)

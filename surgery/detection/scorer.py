@@ -12,7 +12,6 @@ from surgery.keys.lexicon import NAME_CONTEXT, Lexicon, word_rows
 from surgery.keys.sinks import Sinks
 from surgery.keys.whitening import Whitening
 from surgery.model.adapter import Adapter
-from surgery.model.passes.fast import FastPasses
 from surgery.model.tokens import Row
 from surgery.weights.spectrum import Spectrum
 
@@ -35,9 +34,7 @@ class Scorer:
     ) -> None:
         self.adapter, self.layers, self.reads_changes = adapter, list(layers), changes is not None
         self.readers = weight_responses(adapter, layers) if changes is None else change_responses(changes)
-        # The plain pass takes one row at a time, so it gets a smaller sample.
-        share = 1 if isinstance(adapter.passes, FastPasses) else 4
-        listed = Lexicon(adapter).sample(min(words, 8 * adapter.d_mlp) // share)
+        listed = Lexicon(adapter).sample(min(words, 8 * adapter.d_mlp))
         sample = word_rows(adapter.encoder, listed[::2]) + word_rows(adapter.encoder, listed[1::2], NAME_CONTEXT)
         # A whitening fits the words that it was made from too well, so others set the scale.
         whitenings = _whitenings(adapter, [row for at, row in enumerate(sample) if at % 4], self.layers)
@@ -70,6 +67,11 @@ class Scorer:
         """
         middle, spread = self.scale(runs)
         return (self.lengths(responses, runs) - middle) / spread
+
+    def is_crowded(self, layers: Sequence[int]) -> bool:
+        """Whether a base's change fills so much of these layers that ordinary keys lie nearly within it."""
+        middle, spread = self.scale([layers])
+        return self.reads_changes and bool(len(layers) - middle < 1.001 * _EXACT_MATCH * spread)
 
     def lengths(self, responses: Responses, runs: Sequence[Sequence[int]]) -> Float[Tensor, "row run"]:
         members = torch.tensor([[float(layer in run) for layer in self.layers[: responses.shape[1]]] for run in runs])
