@@ -82,6 +82,8 @@ def _read(
         warn(f"{path}: {left.rephrases} rephrases do not contain their subject, and were left out.")
     if braces := [place for place, fact in placed if any("{}" in text for text in fact.prompts)]:
         warn(f"{path}: {len(braces)} facts keep a {{}} in a prompt that already names its subject; see {braces[0]}.")
+    if odd := [place for place, fact in placed if "\xa0" in fact.prompt]:
+        warn(f"{path}: {len(odd)} prompts hold a no-break space, which gives other tokens than a space; see {odd[0]}.")
     _report_repeats(path, placed)
     return [fact for _, fact in placed], left
 

@@ -236,3 +236,8 @@ def test_a_damaged_file_reads_or_gives_our_error(tmp_path_factory, junk, at, for
         assert all(find_subject(fact.prompt, fact.subject) for fact in read_facts(file))
     except SurgeryError as error:
         assert str(file) in str(error)
+
+
+def test_a_no_break_space_stays_in_a_prompt_with_a_warning(read):
+    with pytest.warns(SurgeryWarning, match="no-break space.*record 1"):
+        assert read([OSLO | {"prompt": "Oslo lies\xa0in"}])[0].prompt == "Oslo lies\xa0in"
