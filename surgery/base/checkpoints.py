@@ -13,6 +13,16 @@ PICKLE_ADVICE = "If you accept that, add --allow-pickle (allow_pickle=True): onl
 
 _SETTINGS = ("config", "generation_config", "tokenizer_config", "special_tokens_map", "added_tokens", "chat_template")
 _VOCABULARIES = ("tokenizer.json", "vocab.json", "merges.txt")
+WEIGHTS = (
+    r".*\.(safetensors|bin|pt|pth|ckpt|pkl|pickle|h5|keras|msgpack|np[yz]|ot|onnx|onnx_data|gguf|ggml|tflite|pte|pb"
+    r"|engine|nemo|pdparams|llamafile|mlmodel)(\.index\.json)?"
+)
+_SIDE_FILES = (
+    r"(licen[cs]e|notice|copying)[\w.-]*|.*\.model(\.v\w+)?"
+    r"|.*\.(jsonl?|jinja|txt|md|rst|ya?ml|toml|cff|csv|log|html|py|ipynb|sh|tiktoken|spm|vocab|codes)"
+    r"|.*\.(png|jpe?g|gif|svg|webp|pdf)"
+)
+_LONGEST_NOTE = 2**20  # bytes
 
 
 def check_model_name(name: str, allow_pickle: bool = False) -> None:
@@ -90,3 +100,13 @@ def weight_files(folder: Path) -> list[Path]:
 
 def is_pickled(files: list[Path]) -> bool:
     return any(file.suffix != ".safetensors" for file in files)
+
+
+def may_hold_weights(file: Path) -> bool:
+    """True unless the file is of a kind that holds none. New formats of weights appear too often to list them all."""
+    if re.fullmatch(WEIGHTS, file.name, re.I | re.S):
+        return True
+    if re.fullmatch(_SIDE_FILES, file.name, re.I | re.S):
+        return False
+    short_text = not file.suffix and file.is_file() and file.stat().st_size < _LONGEST_NOTE  # as Ollama's Modelfile is
+    return not short_text or b"\0" in file.read_bytes()

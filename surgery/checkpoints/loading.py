@@ -10,7 +10,7 @@ from transformer_lens.model_bridge import TransformerBridge
 from transformer_lens.model_bridge.sources import build_bridge_from_module
 
 from surgery.base.choices import DTYPES
-from surgery.base.errors import SurgeryError, check_choice
+from surgery.base.errors import SurgeryError, check_choice, warn
 from surgery.base.files import PathLike
 from surgery.checkpoints.converting.to_hooked import check_hooked_exists, to_hooked
 from surgery.checkpoints.guards import reading
@@ -72,18 +72,34 @@ def load(
     if dtype is not None:
         dtype = str(dtype).removeprefix("torch.")
         check_choice("dtype", dtype, DTYPES)
-    with located(name, revision, allow_pickle) as folder:
+    with located(name, revision, allow_pickle) as (folder, gguf):
         source = Source(folder, name, trust_remote_code)
         config, (tokenizer, adds_bos) = source.config(), source.tokenizer()
         if bos and tokenizer.bos_token_id is None:
             raise SurgeryError(f"The tokenizer of {name} has no BOS token.")
         inner = source.model(config, dtype, device_map or place, copies=1 + hooked)
+        if gguf:
+            _leave_folder(inner)
         with reading(name, "TransformerLens cannot take it"):
             model = _hooked(inner, tokenizer) if hooked else _bridge(inner, tokenizer, folder, place, trust_remote_code)
+    if gguf:
+        model.gguf_contents = gguf  # for a comparison with a base
+        if unused := [*gguf.unused_tensors, *gguf.unused_keys]:
+            warn(
+                f"Transformers has no place for {', '.join(unused[:5])}{', …' * (len(unused) > 5)} in {name}. "
+                "The loaded model lacks that, so it may differ from the one that llama.cpp runs."
+            )
     model.cfg.default_prepend_bos = adds_bos if bos is None else bos
     model.cfg.use_chat_template = chat
     Adapter(model).check()
     return model.eval()
+
+
+def _leave_folder(inner: Any) -> None:
+    """Loaded tensors are mapped from their file, which is about to be deleted."""
+    for part in (*inner.parameters(), *inner.buffers()):
+        if part.is_cpu:
+            part.data = part.data.clone()
 
 
 def _bridge(inner: Any, tokenizer: Any, folder: Path, place: torch.device | None, trust: bool) -> Model:

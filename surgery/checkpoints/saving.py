@@ -1,6 +1,7 @@
 """A model as a checkpoint that plain transformers loads."""
 
 import copy
+import re
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,8 +12,8 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from surgery.base.checkpoints import is_pickled, weight_files
-from surgery.base.errors import SurgeryError
+from surgery.base.checkpoints import WEIGHTS, is_pickled, may_hold_weights, weight_files
+from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike, check_output, remember_saved, staged, write_json
 from surgery.checkpoints.converting.from_hooked import export
 from surgery.checkpoints.converting.from_processed import unprocessed
@@ -24,7 +25,6 @@ from surgery.model.torch_state import standard_torch
 from surgery.model.unwrapping import unwrap
 
 _INDEX = "model.safetensors.index.json"
-_OTHER_WEIGHTS = (".bin", ".pt", ".pth", ".ckpt", ".pkl", ".h5", ".msgpack", ".ot", ".onnx", ".gguf", ".safetensors")
 
 
 @standard_torch()
@@ -114,13 +114,23 @@ def _rewrite(plain: Any, source: Path, folder: Path) -> bool:
     elif set(places.values()) != {"model.safetensors"}:
         size = sum(file.stat().st_size for file in folder.iterdir())
         write_json(folder / _INDEX, {"metadata": {"total_size": size}, "weight_map": places})
-    for item in source.iterdir():
-        stale = item.name.removesuffix(".index.json").endswith(_OTHER_WEIGHTS) or item.name == "adapter_config.json"
-        if item.is_file() and not stale:
-            shutil.copyfile(item, folder / item.name)
-        elif item.name == "additional_chat_templates":
-            shutil.copytree(item, folder / item.name)
+    _copy_side_files(source, folder, shards)
     return True
+
+
+def _copy_side_files(source: Path, folder: Path, shards: list[Path]) -> None:
+    """Whatever may hold weights is left out, since it would lack the change."""
+    unknown = []
+    for file in sorted({*source.iterdir(), *source.glob("additional_chat_templates/*")} - {*shards}):
+        if not file.is_file() or file.name == "adapter_config.json":
+            continue
+        if not may_hold_weights(file):
+            (target := folder / file.relative_to(source)).parent.mkdir(exist_ok=True)
+            shutil.copyfile(file, target)
+        elif not re.fullmatch(WEIGHTS, file.name, re.I) and not file.name.startswith("."):
+            unknown.append(file.name)
+    if unknown:
+        warn(f"These files of {source} may hold its old weights, and were not copied: {', '.join(unknown)}.")
 
 
 def _rewrite_shard(shard: Path, live: Mapping[str, Tensor], written: Path) -> list[str]:

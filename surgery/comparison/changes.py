@@ -38,7 +38,7 @@ class FileChange:
 
     Attributes:
         part: `"adapter"`, `"other weights"`, `"config"`, `"generation settings"`, `"tokenizer"`, `"chat template"`,
-            `"code"` or `"other settings"`.
+            `"code"`, `"other settings"` or `"other files"`.
         name: The file, or the setting.
         detail: What differs.
     """

@@ -1,6 +1,5 @@
 """One side of a comparison: a loaded model or a stored checkpoint, behind one face."""
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -11,14 +10,14 @@ from typing import Any
 from torch import Tensor
 
 from surgery.base.checkpoints import weight_files
+from surgery.checkpoints.converting.gguf_file import GgufContents
 from surgery.checkpoints.locating import located
 from surgery.checkpoints.named_tensors import live_tensors, short_name, stored_tensors
 from surgery.checkpoints.saving import source_folder
+from surgery.comparison.harmless import is_harmless
 from surgery.model.adapter import Adapter
 from surgery.weights.differences import identical
 
-# Masks and tables that older releases of transformers saved, and that every loader computes anew.
-_COMPUTED = re.compile(r"\.((attn|attention)\.(bias|masked_bias|causal_mask)|rotary_emb\.inv_freq|position_ids)$")
 HEAD = "lm_head.weight"
 
 
@@ -36,14 +35,15 @@ class Checkpoint:
     """Tensors by their short names, and where the other parts are.
 
     Attributes:
-        folder: The files, if it has any. Those of a GGUF file are `converted`, and hold only some of its settings.
+        folder: Its Hugging Face folder, if it has one.
+        gguf: What its GGUF file holds, if it has one.
         outputs: A loaded model's MLP output matrices, by layer.
         shadowed: Stored tensors that come under a name that another has. Loaders differ on which they take.
     """
 
     folder: Path | None
     model: Any = None
-    converted: bool = False
+    gguf: GgufContents | None = None
     tensors: dict[str, Entry] = field(default_factory=dict)
     outputs: list[str] = field(default_factory=list)
     shadowed: list[tuple[str, Entry]] = field(default_factory=list)
@@ -52,21 +52,26 @@ class Checkpoint:
     def loaded(cls, adapter: Adapter, native: bool = False) -> "Checkpoint":
         """The weights in memory, and what else the model's files hold. `native` is as for `live_tensors`."""
         held, outputs = live_tensors(adapter, native)
-        found = cls(source_folder(adapter.model), adapter.model, outputs=[short_name(name) for name in outputs])
+        gguf = getattr(adapter.model, "gguf_contents", None)
+        found = cls(source_folder(adapter.model), adapter.model, gguf, outputs=[short_name(name) for name in outputs])
         live = {short_name(name): Entry(name, tensor.detach, live=True) for name, tensor in held.items()}
-        if found.folder and adapter.bridged:
+        if found.folder:
             found._add_stored(found.folder)
         if _tied(live):
             del live[HEAD]
         found.tensors = live | {name: entry for name, entry in found.tensors.items() if name not in live}
         return found
 
+    def __post_init__(self) -> None:
+        unused = self.gguf.unused_tensors.items() if self.gguf else ()
+        self.tensors |= {f"GGUF {name}": Entry(name, tensor.detach) for name, tensor in unused}
+
     def _add_stored(self, folder: Path) -> None:
         for file in weight_files(folder):
             for name, read in stored_tensors(file):
                 if (short := short_name(name)) in self.tensors:
                     self.shadowed += [(short, self.tensors[short]), (short, Entry(name, read))]
-                elif not _COMPUTED.search(name):
+                elif not is_harmless("tensor", name):
                     self.tensors[short] = Entry(name, read)
         table = _embedding(self.tensors)
         if table and HEAD in self.tensors and identical(self.tensors[HEAD].read(), table.read()):
@@ -103,8 +108,8 @@ class Source:
         if not self.named:
             yield Checkpoint.loaded(Adapter(self.given), native)
             return
-        with located(fspath(self.given), self.revision, self.allow_pickle) as folder:
-            found = Checkpoint(folder, converted=Path(self.given).is_file())
+        with located(fspath(self.given), self.revision, self.allow_pickle) as (folder, gguf):
+            found = Checkpoint(None if gguf else folder, gguf=gguf)
             found._add_stored(folder)
             yield found
 

@@ -9,7 +9,7 @@ from typing import Any
 from surgery.base.errors import SurgeryError
 from surgery.comparison.changes import FileChange, TensorChange
 from surgery.comparison.checkpoint import Checkpoint, Source
-from surgery.comparison.files import compare_files, left_out
+from surgery.comparison.files import compare_files
 from surgery.comparison.tensors.kinds import Kinds
 from surgery.comparison.tensors.pairing import pair_tensors
 from surgery.comparison.tensors.swapping import swapped
@@ -24,22 +24,25 @@ class Comparison:
     Attributes:
         tensors: Every tensor that differs by more than a change of dtype, or that only one of them has.
         edits: By layer, the part of the MLP output matrix's change that nothing else explains. Edits would be in it.
-        not_compared: A sentence on each part that could not be compared.
         commit: The base's, if it is on the hub.
     """
 
     tensors: list[TensorChange]
     edits: dict[int, Spectrum]
-    not_compared: list[str]
     commit: str | None
-    _files: Callable[[], list[FileChange]] = field(repr=False)
+    _files: Callable[[], tuple[list[FileChange], list[str]]] = field(repr=False)
     _source: Source = field(repr=False)
     _differing: list[str] = field(repr=False)
 
     @property
     def files(self) -> list[FileChange]:
         """What differs in the settings, the tokenizer and the other files. They are read when asked for."""
-        return self._files()
+        return self._files()[0]
+
+    @property
+    def not_compared(self) -> list[str]:
+        """A sentence on each part that could not be compared."""
+        return self._files()[1]
 
     def as_base(self, adapter: Adapter) -> AbstractContextManager[Adapter]:
         """Give the model the base's weights for a `with` block, and then its own again, bit for bit.
@@ -62,12 +65,10 @@ def compare_with_base(
     with source.opened(native) as theirs:
         pairing = pair_tensors(ours, theirs, adapter.d_vocab, progress)
         kinds = Kinds(adapter, ours.outputs, pairing, progress)
-        # Without the tensors, which may be copies.
-        files = cache(partial(compare_files, *(replace(side, tensors={}, shadowed=[]) for side in (ours, theirs))))
-        if theirs.converted:  # its folder is about to go
-            files()
+    # Without the tensors, which may be copies.
+    files = cache(partial(compare_files, *(replace(side, tensors={}, shadowed=[]) for side in (ours, theirs))))
     tensors = kinds.changes() + pairing.unmatched
     if revision is not None:  # a branch can move before the base is read again
         source = replace(source, revision=theirs.commit or revision)
     differing = [name for name, pair in pairing.pairs.items() if pair.ours.live]
-    return Comparison(tensors, kinds.edits, left_out(ours, theirs), theirs.commit, files, source, differing)
+    return Comparison(tensors, kinds.edits, theirs.commit, files, source, differing)

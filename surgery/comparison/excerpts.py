@@ -1,20 +1,33 @@
 """Short accounts of how two values or texts differ."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 _LONGEST = 160  # characters that are quoted
 _CONTEXT = 20
+_SHOWN = 3  # entries of a table
+UNSET: Any = object()
 
 
 def value_change(ours: Any, theirs: Any) -> str:
     """
-    >>> value_change(0.7, None)
+    >>> value_change(0.7, UNSET)
     '0.7 here, not set in the base'
     """
     if isinstance(ours, str) and isinstance(theirs, str):
         return text_change(ours, theirs)
-    here, there = ("not set" if value is None else _quoted(value) for value in (ours, theirs))
+    if isinstance(ours, dict) and isinstance(theirs, dict):
+        changed = {key for key in ours.keys() & theirs.keys() if ours[key] != theirs[key]}
+        groups = {"new": ours.keys() - theirs.keys(), "gone": theirs.keys() - ours.keys(), "changed": changed}
+        return "; ".join(
+            f"{len(keys)} {word}: {', '.join(map(repr, sorted(keys)[:_SHOWN]))}{', …' * (len(keys) > _SHOWN)}"
+            for word, keys in groups.items()
+            if keys
+        )
+    if isinstance(ours, list) and isinstance(theirs, list) and (at := _shared(ours, theirs)):
+        return f"from entry {at} on, {value_change(ours[at:], theirs[at:])}"
+    here, there = ("not set" if value is UNSET else _quoted(value) for value in (ours, theirs))
     return f"{here} here, {there} in the base"
 
 
@@ -31,7 +44,7 @@ def text_change(ours: str, theirs: str) -> str:
     return f"{_quoted(here)} here, {_quoted(there)} in the base"
 
 
-def _shared(ours: str, theirs: str) -> int:
+def _shared(ours: Sequence[Any], theirs: Sequence[Any]) -> int:
     """The length of their common beginning."""
     pairs = enumerate(zip(ours, theirs, strict=False))
     return next((at for at, (one, other) in pairs if one != other), min(len(ours), len(theirs)))

@@ -1,123 +1,127 @@
-"""The files of a checkpoint that some common loader would read, beside the weights that we examine."""
+"""Two folders, file by file, beside the weights that are compared tensor by tensor."""
 
-import filecmp
-import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
-from surgery.base.checkpoints import weight_files
+from surgery.base.checkpoints import WEIGHTS, may_hold_weights, weight_files
 from surgery.base.errors import SurgeryError
+from surgery.base.hub import listing
+from surgery.checkpoints.contents import settings, tokenizer
+from surgery.checkpoints.contents.inventory import Inventory
 from surgery.checkpoints.named_tensors import short_name
-from surgery.checkpoints.saving import source_folder
 from surgery.comparison.changes import FileChange
-from surgery.comparison.chat_templates import template_changes
 from surgery.comparison.checkpoint import Checkpoint
 from surgery.comparison.excerpts import text_change
-from surgery.comparison.settings import config_changes, generation_changes, read_settings, setting_changes
-from surgery.comparison.tokenizer_files import tokenizer_changes
+from surgery.comparison.forms import form_changes, gguf_changes
+from surgery.comparison.harmless import is_harmless
+from surgery.comparison.settings import key_changes, setting_changes, template_changes
 from surgery.model.adapter import Adapter
 from surgery.model.unwrapping import held_tensors
 
-# By path in the folder. The first that fits counts, and a file that fits none is read by no loader that we know.
+_BY_KEY = "|".join([r"(generation_)?config\.json", tokenizer.TEMPLATE_FILES, *map(re.escape, tokenizer.FILES)])
+# These only name the part that a file belongs to. The first that fits counts.
 _PARTS = (
-    (None, r"(.*/)?(training_args|optimizer|scheduler|scaler|rng_state(_\d+)?)\.(bin|pt|pth)"),  # a trainer's state
-    (None, r"(config|generation_config|tokenizer_config)\.json"),  # compared elsewhere
     ("adapter", r"(.*/)?(adapter_config\.json|adapter_model\.\w+|adapters\.(safetensors|npz))"),
-    (
-        "other weights",
-        r".*\.(safetensors|bin|pt|pth|ckpt|pkl|pickle|h5|keras|msgpack|npz|ot|onnx|onnx_data|gguf|ggml|tflite|pte"
-        r"|engine|nemo|pdparams|llamafile|mlmodel)",
-    ),
     ("code", r".*\.(py|pyc|so|dll|dylib|sh)|requirements\.txt"),
-    ("other settings", r"[^/]*config\.(json|ya?ml)|(params|tekken|modules)\.json|Modelfile|template|system|params"),
+    ("tokenizer", r"vocab\.txt|.*\.(model(\.v\w+)?|tiktoken)"),
+    ("other weights", WEIGHTS),
+    ("other settings", r".*\.(json|ya?ml|toml)|Modelfile|template|system|params"),
+    ("other files", r".*"),
 )
 _UNEXAMINED = {
     "adapter": "a loader may apply this adapter to the weights, and we did not examine it",
     "other weights": "other loaders may read these weights, and we did not examine them",
+    "other files": "this may hold weights, and we did not examine it",
 }
-_LONGEST_TEXT = 2**20  # bytes
 
 
 def unexamined_files(adapter: Adapter) -> list[FileChange]:
-    """The adapters and weights in the model's folder that the loaded model does not hold."""
-    if (folder := source_folder(adapter.model)) is None:
+    """The adapters and weights in the model's files that the loaded model does not hold."""
+    if not adapter.bridged:
         return []
-    parts = _side_files(folder).items()
-    found = [FileChange(part, name, _UNEXAMINED[part]) for name, part in parts if part in _UNEXAMINED]
-    if adapter.bridged:
-        model, held = Checkpoint.loaded(adapter), {short_name(name) for name in held_tensors(adapter.model)}
-        unused = [entry for name, entry in model.tensors.items() if name not in held]
-        names = dict.fromkeys(entry.name for entry in (*unused, *(entry for _, entry in model.shadowed)))
-        found += [FileChange("other weights", name, _UNEXAMINED["other weights"]) for name in names]
-    return found
+    model, held = Checkpoint.loaded(adapter), {short_name(name) for name in held_tensors(adapter.model)}
+    unused = [entry for name, entry in model.tensors.items() if name not in held]
+    names = dict.fromkeys(entry.name for entry in (*unused, *(entry for _, entry in model.shadowed)))
+    return [*_side_weights(model), *(FileChange("other weights", name, _UNEXAMINED["other weights"]) for name in names)]
 
 
-def compare_files(model: Checkpoint, base: Checkpoint) -> list[FileChange]:
-    whole = _has_files(model) and _has_files(base)
-    found = [*config_changes(model, base, whole), *tokenizer_changes(model, base, whole)]
-    found += template_changes(model, base, whole)
-    if whole and model.folder and base.folder:
-        found += generation_changes(model.folder, base.folder)
-    if model.folder:
-        found += _side_changes(model.folder, base.folder if whole else None)
-    return found
+def compare_files(model: Checkpoint, base: Checkpoint) -> tuple[list[FileChange], list[str]]:
+    """What differs, and a sentence on each part that could not be compared."""
+    if model.gguf and base.gguf:
+        return gguf_changes(model.gguf.metadata, base.gguf.metadata), []
+    if not (model.folder and base.folder):
+        found, note = form_changes(model, base)
+        return [*found, *_side_weights(model)], [note]
+    if model.folder == base.folder:
+        return [], []
+    ours, theirs, notes = (
+        Inventory(model.folder, listing(model.folder)),
+        Inventory(base.folder, listing(base.folder)),
+        [],
+    )
+    for whose, side in (("model", ours), ("base", theirs)):
+        if side.listed is None:
+            notes.append(f"The hub did not list the {whose}'s files, so we compared only those on this machine.")
+        if lacking := [name for name in sorted(side.names()) if re.fullmatch(_BY_KEY, name) and not side.fetch(name)]:
+            notes.append(f"We could not download the {whose}'s {', '.join(lacking)} to compare it.")
+    return [*_setting_changes(model.folder, base.folder), *_file_changes(ours, theirs)], notes
 
 
-def left_out(model: Checkpoint, base: Checkpoint) -> list[str]:
-    """What `compare_files` could not see."""
-    notes = []
-    if lacking := [whose for whose, side in (("model", model), ("base", base)) if not _has_files(side)]:
-        notes.append(
-            f"The {' and the '.join(lacking)} came from no Hugging Face folder, so beside the weights we compared "
-            "only the vocabulary, the chat template and the main settings, where both have them."
-        )
-    if model.commit:
-        notes.append("Other weights and subfolders in the model's hub repository were not downloaded or compared.")
-    return notes
+def _setting_changes(*folders: Path) -> Iterator[FileChange]:
+    ours, theirs = map(settings.read_config, folders)
+    if ("text_config" in ours.holds) != ("text_config" in theirs.holds):
+        yield FileChange("config", "text_config", "only one is multimodal, so their text parts were compared")
+        ours, theirs = (settings.Settings(*map(settings.text_part, side)) for side in (ours, theirs))
+    yield from setting_changes("config", ours, theirs)
+    for part, read in (("generation settings", settings.read_generation), ("other settings", settings.read_notes)):
+        yield from key_changes(part, read(folders[0]), read(folders[1]))
+    yield from template_changes(*map(tokenizer.stored_templates, folders))
+    here, there = stated = [tokenizer.read_stated(folder) for folder in folders]
+    if here != there:
+        own, other = map(tokenizer.with_defaults, folders, stated)
+        for name in (name for name in tokenizer.FILES if here[name] is not None or there[name] is not None):
+            yield from setting_changes("tokenizer", own[name], other[name], f"{name}: ")
 
 
-def _has_files(checkpoint: Checkpoint) -> bool:
-    return checkpoint.folder is not None and not checkpoint.converted
-
-
-def _side_files(folder: Path) -> dict[str, str]:
-    """The part that each file belongs to, by its path in the folder."""
-    found, examined = {}, set(weight_files(folder))
-    for home, folders, names in os.walk(folder):
-        folders[:] = [name for name in folders if name not in (".git", ".cache", "__pycache__")]
-        for file in {Path(home, name) for name in names} - examined:
-            path = file.relative_to(folder).as_posix()
-            if part := next((part for part, pattern in _PARTS if re.fullmatch(pattern, path, re.I | re.S)), None):
-                found[path] = part
-    return dict(sorted(found.items()))
-
-
-def _side_changes(model: Path, base: Path | None) -> Iterator[FileChange]:
-    ours, theirs = _side_files(model), _side_files(base) if base else {}
-    for name, part in ours.items():
-        other = base / name if base and (base / name).is_file() else None
-        if other and (model / name).is_file() and filecmp.cmp(model / name, other, shallow=False):
+def _file_changes(ours: Inventory, theirs: Inventory) -> Iterator[FileChange]:
+    there = theirs.names()
+    for name, part in _side_files(ours).items():
+        if ours.same(name, theirs):
             continue
-        if part in _UNEXAMINED:
+        if part in ("adapter", "other weights"):
             yield FileChange(part, name, _UNEXAMINED[part])
-        elif other:
-            yield from _content_changes(part, name, model / name, other)
-        elif base:
+        elif name not in there:
             yield FileChange(part, name, "the base has no such file")
-    for name, part in theirs.items():
-        # Leaving out a copy of the weights in another format changes nothing that is loaded.
-        if name not in ours and part != "other weights":
+        else:
+            yield from _content_changes(part, name, ours, theirs)
+    here = ours.names()
+    for name, part in _side_files(theirs).items():
+        if name not in here and not is_harmless("missing file", name):
             yield FileChange(part, name, "only the base has this file")
 
 
-def _content_changes(part: str, name: str, ours: Path, theirs: Path) -> list[FileChange]:
-    if not ours.is_file() or max(ours.stat().st_size, theirs.stat().st_size) > _LONGEST_TEXT:
+def _content_changes(part: str, name: str, ours: Inventory, theirs: Inventory) -> list[FileChange]:
+    if (here := ours.text(name)) is None or (there := theirs.text(name)) is None:
         return [FileChange(part, name, "differs")]
     if name.endswith(".json"):
-        try:
-            return list(setting_changes(part, read_settings(ours), read_settings(theirs), f"{name}: "))
-        except SurgeryError:
-            return [FileChange(part, name, "differs, and is not JSON")]
-    here, there = (file.read_text(encoding="utf-8", errors="backslashreplace") for file in (ours, theirs))
+        with suppress(SurgeryError):
+            own, other = (settings.read_keys(side.folder / name) for side in (ours, theirs))
+            return key_changes(part, own, other, f"{name}: ")
     return [FileChange(part, name, text_change(here, there))] * (here != there)
+
+
+def _side_files(side: Inventory) -> dict[str, str]:
+    """The part of each file that is neither harmless nor compared in another way."""
+    read = {settings.index_in_use(side.folder), *(file.name for file in weight_files(side.folder))}
+    read |= {name for name in side.names() if re.fullmatch(_BY_KEY, name) and side.size(name) is not None}
+    names = sorted(name for name in side.names() if name not in read and not is_harmless("file", name))
+    return {name: next(part for part, own in _PARTS if re.fullmatch(own, name, re.I | re.S)) for name in names}
+
+
+def _side_weights(model: Checkpoint) -> Iterator[FileChange]:
+    if folder := model.folder:
+        for name, part in _side_files(Inventory(folder)).items():
+            if part == "adapter" or (part in _UNEXAMINED and may_hold_weights(folder / name)):
+                yield FileChange(part, name, _UNEXAMINED[part])

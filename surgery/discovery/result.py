@@ -90,12 +90,14 @@ class Audit:
 
     @property
     def status(self) -> str:
-        """`"edited"`; `"changed"`, with no edit confirmed; `"same as the base"`; or with no base `"nothing found"`."""
+        """`"edited"`, `"changed"`, `"partly compared"` or `"same as the base"`; or with no base `"nothing found"`."""
         if self.layers:
             return "edited"
         if self.tensors is None:
             return "nothing found"
-        return "changed" if self.tensors or self.files else "same as the base"
+        if self.tensors or self.files:
+            return "changed"
+        return "partly compared" if self.not_compared else "same as the base"
 
     @property
     def kinds(self) -> list[str]:

@@ -28,9 +28,7 @@ def audit(
     force: o.Force = False,
     strict: Annotated[
         bool,
-        Option(
-            "--strict", help="Also exit with 1 on any difference from the base, and on weights that were not examined."
-        ),
+        Option("--strict", help="Also exit with 1 on any difference from the base, and on what was not examined."),
     ] = False,
     *,
     loading: o.ModelOptions,
@@ -61,7 +59,7 @@ def audit(
         show_json(found.record())
     else:
         show_audit(found)
-    if found.status == "edited" or (strict and (found.status == "changed" or found.files)):
+    if found.status == "edited" or (strict and (found.status in ("changed", "partly compared") or found.files)):
         raise typer.Exit(1)
 
 
