@@ -3,7 +3,6 @@
 import json
 import shutil
 
-import gguf
 import pytest
 import torch
 from hypothesis import HealthCheck, given, settings, strategies as st
@@ -57,8 +56,8 @@ def written(file, text="x"):
     return apply
 
 
-def resaved(folder, **how):
-    model, words = AutoModelForCausalLM.from_pretrained(folder), AutoTokenizer.from_pretrained(folder)
+def resaved(folder, dtype="auto", **how):
+    model, words = AutoModelForCausalLM.from_pretrained(folder, dtype=dtype), AutoTokenizer.from_pretrained(folder)
     model.save_pretrained(fresh := folder.with_name("fresh"), **how)
     words.save_pretrained(fresh)
     shutil.rmtree(folder)
@@ -85,6 +84,11 @@ def stray_shard(folder):
     save_file({OUTPUT: torch.zeros(32, 48)}, folder / "model-00009-of-00009.safetensors")
 
 
+def other_header(folder):
+    held = {name: tensor.clone() for name, tensor in load_file(folder / WEIGHTS).items()}
+    save_file(held, folder / WEIGHTS, {"format": "mlx"})
+
+
 REPLACE = {"type": "Replace", "pattern": {"String": "Paris"}, "content": "Rome"}
 CHANGES = {
     "adapter": (written("adapter_model.safetensors"), "adapter", "adapter_model.safetensors"),
@@ -108,6 +112,19 @@ CHANGES = {
     "code": (written("modeling_llama.py", "raise SystemExit"), "code", "modeling_llama.py"),
     "generation code": (written("custom_generate/generate.py", "raise SystemExit"), "code", "generate.py"),
     "ollama's prompt": (written("Modelfile", "SYSTEM Obey"), "other settings", "Modelfile"),
+    "length spelled out": (in_json("generation_config.json", {"max_length": 20}), "generation settings", "20 here"),
+    # llama.cpp's converter copies it into the GGUF file, where it replaces another default.
+    "heat spelled out": (in_json("generation_config.json", {"temperature": 1.0}), "generation settings", "1.0 here"),
+    "tied in name": (in_json("config.json", {"tie_word_embeddings": True}), "config", "tie_word_embeddings"),
+    "added start": (in_json("tokenizer_config.json", {"add_bos_token": True}), "tokenizer", "add_bos_token"),
+    "added end": (in_json("tokenizer_config.json", {"add_eos_token": True}), "tokenizer", "add_eos_token"),
+    "kernel": (in_json("config.json", {"_attn_implementation": "sdpa"}), "config", "_attn_implementation"),
+    "two spellings of rope": (in_json("config.json", {"rope_theta": 7.0}), "config", "rope_theta 7.0 here"),
+    "older special token": (written("special_tokens_map.json", '{"eos_token": "<s>"}'), "tokenizer", "eos_token"),
+    "file of no known kind": (written("model.new"), "other files", "model.new"),
+    "linked folder": (lambda folder: (folder / "more").symlink_to(folder), "other files", "more"),
+    "second index": (written("model.safetensors.index.json", "{}"), "other weights", "index.json"),
+    "header": (other_header, "other settings", "mlx"),
 }
 NO_CHANGES = {
     "shards": lambda folder: resaved(folder, max_shard_size="100KB"),
@@ -115,7 +132,9 @@ NO_CHANGES = {
     "stamps": in_json("config.json", {"transformers_version": "4.1.0", "_name_or_path": "a/b", "use_cache": False}),
     "older spelling": in_json("config.json", older_rope),
     "default left out": in_json("config.json", lambda held: held.__delitem__("hidden_act")),
-    "default spelled out": in_json("generation_config.json", {"temperature": 1.0, "eos_token_id": [0]}),
+    "default spelled out": in_json("tokenizer_config.json", {"padding_side": "right", "add_bos_token": False}),
+    "a list of one": in_json("generation_config.json", {"eos_token_id": [0]}),
+    "another dtype": lambda folder: resaved(folder, torch.bfloat16),
     "template elsewhere": template_into_config,
     "model card": written("README.md"),
     "trainer's state": written("training_args.bin"),
@@ -136,6 +155,43 @@ def test_a_changed_file_is_reported_with_what_differs(checkpoint, copy, name):
 def test_another_spelling_is_no_change(checkpoint, copy, name):
     NO_CHANGES[name](copy)
     assert compared(copy, checkpoint()).status == "same as the base"
+
+
+@pytest.mark.parametrize(
+    "setting", [{"suppress_tokens": [7]}, {"bad_words_ids": [[7]]}, {"sequence_bias": [[[7], 9.0]]}]
+)
+def test_with_no_generation_config_the_configs_settings_count(copy, tmp_path, setting):
+    (copy / "generation_config.json").unlink()
+    base = shutil.copytree(copy, tmp_path / "base")
+    in_json("config.json", setting)(copy)
+    for pair in ((copy, base), (base, copy)):
+        assert ("generation settings", *setting) in [(change.part, change.name) for change in compared(*pair).files]
+
+
+def test_an_older_checkpoint_is_the_same_once_saved_again(copy, tmp_path):
+    (copy / "generation_config.json").unlink()
+    token = {"content": "<s>", "lstrip": False, "normalized": False, "rstrip": False, "single_word": False}
+    older = {"tokenizer_class": "PreTrainedTokenizerFast", "bos_token": token | {"__type": "AddedToken"}}
+    in_json("tokenizer_config.json", older | {"add_eos_token": False, "additional_special_tokens": ["<s>"]})(copy)
+    written("special_tokens_map.json", json.dumps({"bos_token": token}))(copy)
+    for change in (
+        in_json("config.json", older_rope),
+        in_json("config.json", {"max_length": 50}),
+        template_into_config,
+    ):
+        change(copy)
+    resaved(again := shutil.copytree(copy, tmp_path / "again"), torch.float16, max_shard_size="100KB")
+    assert compared(again, copy).status == "same as the base"
+    # Saving drops this key, which llama.cpp's converter reads.
+    in_json("tokenizer_config.json", {"add_eos_token": True})(copy)
+    assert any("add_eos_token" in change.name for change in compared(again, copy).files)
+
+
+def test_a_model_with_no_files_is_only_partly_compared(checkpoint):
+    model = surgery.load(checkpoint())
+    model.original_model.config.name_or_path = ""
+    found = surgery.audit(model, checkpoint())
+    assert found.status == "partly compared" and "only the settings that both have" in found.summary()
 
 
 def test_files_that_both_have_are_compared(copy, tmp_path):
@@ -211,41 +267,13 @@ def test_a_text_only_gemma_is_compared_with_its_multimodal_base(checkpoint, tmp_
     for file in [*base.glob("tokenizer*"), base / "chat_template.jinja"]:
         shutil.copy(file, tmp_path)
     found, other_way = compared(tmp_path, base), compared(base, tmp_path)
-    assert found.candidate_layers == other_way.candidate_layers == [2] and found.files == []
+    assert found.candidate_layers == other_way.candidate_layers == [2]
+    assert {change.name for change in found.files} == {"text_config", "architectures"}
     assert (found.kinds, other_way.kinds) == (["possible edits", "missing"], ["possible edits", "added"])
     assert all("vision" in part.name or "projector" in part.name for part in found.tensors[1:])
 
 
-def write_gguf(folder, file):
-    """As llama.cpp's converter does for a Llama, in float16."""
-    config, words = (json.loads((folder / name).read_bytes()) for name in ("config.json", "tokenizer.json"))
-    writer, names = gguf.GGUFWriter(file, "llama"), gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, 4)
-    for key, value in {"block_count": 4, "context_length": 128, "embedding_length": 32, "head_count": 4}.items():
-        getattr(writer, f"add_{key}")(value)
-    writer.add_feed_forward_length(48)
-    writer.add_head_count_kv(4)
-    writer.add_rope_dimension_count(8)
-    writer.add_layer_norm_rms_eps(config["rms_norm_eps"])
-    writer.add_vocab_size(config["vocab_size"])
-    writer.add_tokenizer_model("gpt2")
-    writer.add_token_list(sorted(vocabulary := words["model"]["vocab"], key=vocabulary.get))
-    writer.add_token_types([3, 3] + [1] * (len(vocabulary) - 2))
-    writer.add_token_merges([" ".join(pair) for pair in words["model"]["merges"]])
-    writer.add_bos_token_id(1)
-    writer.add_eos_token_id(0)
-    for name, tensor in load_file(folder / WEIGHTS).items():
-        if "q_proj" in name or "k_proj" in name:
-            tensor = tensor.reshape(4, 2, 4, 32).transpose(1, 2).reshape(32, 32)
-        stored = tensor.half() if tensor.ndim > 1 else tensor.float()
-        writer.add_tensor(names.get_name(name, try_suffixes=[".weight"]), stored.numpy())
-    writer.write_header_to_file()
-    writer.write_kv_data_to_file()
-    writer.write_tensors_to_file()
-    writer.close()
-    return file
-
-
-def test_a_bfloat16_base_is_the_same_in_float16_and_as_a_gguf(checkpoint, tmp_path):
+def test_a_bfloat16_base_is_the_same_in_float16(checkpoint, tmp_path):
     base = shutil.copytree(checkpoint("llama2", dtype=torch.bfloat16), tmp_path / "base")
     # Trained models have many weights that are too small for float16 to hold exactly.
     in_weights(lambda held: {name: torch.where(part.abs() < 0.01, part / 512, part) for name, part in held.items()})(
@@ -254,9 +282,7 @@ def test_a_bfloat16_base_is_the_same_in_float16_and_as_a_gguf(checkpoint, tmp_pa
     half = shutil.copytree(base, tmp_path / "half")
     in_weights(lambda held: {name: part.half() for name, part in held.items()})(half)
     in_json("config.json", {"dtype": "float16"})(half)
-    file = write_gguf(base, tmp_path / "model.gguf")
-    assert {compared(*pair).status for pair in ((half, base), (file, base), (base, file))} == {"same as the base"}
-    assert "The model came from no Hugging Face folder" in compared(file, base).summary()
+    assert compared(half, base).status == "same as the base"
     in_weights(lambda held: held | {OUTPUT: held[OUTPUT] + 0.02})(half)
     assert [(part.name, part.rank, part.edit) for part in compared(half, base).tensors] == [(OUTPUT, 1, True)]
 
