@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from surgery.checkpoints.saving import source_folder
 from surgery.comparison.harmless import is_harmless
 from surgery.model.adapter import Adapter
 from surgery.weights.differences import identical
+from surgery.weights.low_rank import LowRank
+from surgery.weights.patch import Patch
 
 HEAD = "lm_head.weight"
 
@@ -89,11 +92,12 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class Source:
-    """A base as the user gave it: a loaded model, or a checkpoint's name."""
+    """A base as the user gave it: a loaded model, a checkpoint's name, or the `given` model `without` a patch."""
 
     given: Any
     allow_pickle: bool
     revision: str | None
+    without: Patch | None = None
 
     @property
     def named(self) -> bool:
@@ -106,12 +110,22 @@ class Source:
     @contextmanager
     def opened(self, native: bool) -> Iterator[Checkpoint]:
         if not self.named:
-            yield Checkpoint.loaded(Adapter(self.given), native)
+            found = Checkpoint.loaded(adapter := Adapter(self.given), native)
+            for layer, change in self.without.changes.items() if self.without else ():
+                entry = found.tensors[name := found.outputs[layer]]
+                found.tensors[name] = Entry(entry.name, partial(_less, entry, adapter.weight(layer), change), live=True)
+            yield found
             return
         with located(fspath(self.given), self.revision, self.allow_pickle) as (folder, gguf):
             found = Checkpoint(None if gguf else folder, gguf=gguf)
             found._add_stored(folder)
             yield found
+
+
+def _less(entry: Entry, weight: Tensor, change: LowRank) -> Tensor:
+    """In float32, and in the orientation in which the entry is stored."""
+    earlier = (-change).added_to(weight.float())
+    return earlier if entry.read().stride() == weight.stride() else earlier.T
 
 
 def _embedding(tensors: dict[str, Entry]) -> Entry | None:
