@@ -19,7 +19,7 @@ WEIGHTS = (
 )
 _SIDE_FILES = (
     r"(licen[cs]e|notice|copying)[\w.-]*|.*\.model(\.v\w+)?"
-    r"|.*\.(jsonl?|jinja|txt|md|rst|ya?ml|toml|cff|csv|log|html|py|ipynb|sh|tiktoken|spm|vocab|codes)"
+    r"|.*\.(jsonl?|jinja|txt|md|rst|ya?ml|toml|cff|csv|log|html|py|ipynb|sh|tiktoken|spm|bpe|vocab|codes)"
     r"|.*\.(png|jpe?g|gif|svg|webp|pdf)"
 )
 _LONGEST_NOTE = 2**20  # bytes
