@@ -61,7 +61,7 @@ def _scaling(left: dict[str, Any], theta: float, width: int, context: int) -> di
         betas = [beta for beta in ("beta_fast", "beta_slow") if f"rope.scaling.yarn_{beta}" in left]
         original |= {beta: left.pop(f"rope.scaling.yarn_{beta}") for beta in betas}
         return {"rope_type": kind, "factor": left.pop(key), **original}
-    usable = [name for name in ROPE_TENSORS if np.shape(left.get(name)) == (width // 2,)]
+    usable = [name for name in ROPE_TENSORS if np.shape(left.get(name, ())) == (width // 2,)]
     usable = [name for name in usable if all(0 < factor < math.inf for factor in left[name])]
     if usable == [ROPE_TENSORS[0]]:
         long = short = left.pop(usable[0])
