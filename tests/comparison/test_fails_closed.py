@@ -88,6 +88,7 @@ def test_in_a_folder(checkpoint, tmp_path):
     assert len(seen) > 30 and 3 < sum(seen) < 20
 
 
+@pytest.mark.slow
 def test_in_a_gguf(checkpoint, tmp_path):
     seen, parts = [], gguf_parts(checkpoint())
     intact = surgery.load(write_gguf(tmp_path / "intact.gguf", *parts))

@@ -36,6 +36,7 @@ def names(found):
 
 
 @pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.slow
 def test_a_changed_gguf_is_changed_even_beside_the_bases_files(checkpoint, parts, base, tmp_path, name):
     keys, tensors, reported = CHANGES[name]
     folder = shutil.copytree(checkpoint(), tmp_path / "model")
