@@ -6,7 +6,7 @@ ARGS ?=
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench results notebooks install
+.PHONY: demo test lint bench results check notebooks install
 
 demo: $(VENV)/.installed
 	$(BIN)/surgery demo --out runs/demo --force
@@ -23,11 +23,11 @@ lint: $(VENV)/.installed
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# Two processes share the cells. A change to the code measures them again. Delete runs/results to edit again too.
 results: $(VENV)/.installed
-	export OMP_NUM_THREADS=1; $(BIN)/python -m studies.results $(ARGS) & other=$$!; \
-		$(BIN)/python -m studies.results $(ARGS) && wait $$other
-	$(BIN)/python -m studies.results.tables
+	$(BIN)/python -m studies.results $(ARGS)
+
+check: $(VENV)/.installed
+	$(BIN)/python -m studies.check $(ARGS)
 
 notebooks: $(VENV)/.installed
 	PATH="$(abspath $(BIN)):$$PATH" HF_HUB_DISABLE_PROGRESS_BARS=1 jupyter execute --inplace notebooks/*.ipynb

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import torch
 
+from analysis.study.machine import processor
 from benchmarks import auditing, editing, half_precision, large, matrix, reversing
 from benchmarks.common import Bench
-from benchmarks.machine import processor
 from benchmarks.page import heading, with_rows
 
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
@@ -41,7 +41,8 @@ def main() -> None:
         parser.error(f"there is no part called {', '.join(unknown)}")
     if given.tiny and given.write:
         parser.error("the figures of --tiny mean nothing, so they are not written")
-    machine = f"{processor()}, with {torch.get_num_threads()} threads on {os.cpu_count()} cores"
+    threads = f"{torch.get_num_threads()} threads on {os.cpu_count()} cores"
+    machine = f"{processor()} under torch {torch.__version__}, with {threads}"
     print(heading(machine))
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(given.facts, given.keep or Path(folder), Path(folder), given.tiny)

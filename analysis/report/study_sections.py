@@ -8,7 +8,8 @@ import pandas as pd
 from analysis.report.parts import Section, Table, Verdict, picture, table
 from analysis.study.chart import plot_methods
 from analysis.study.folder import Study
-from analysis.study.tables import summarise
+from analysis.study.records import provenance
+from analysis.study.tables import marked, summarise
 
 _BLOCK = ["model", "dataset", "editor", "n_edits", "n_reversed"]
 
@@ -18,24 +19,29 @@ def study_sections(study: Study) -> Iterator[Section]:
         "Each fact, on its edit prompt, in the run that reversed it. Restored: the next token is the original's. "
         "Survives: the injected answer still comes out. Other: neither."
     )
-    if len(study.finds):
+    rows, facts, finds, generations = (
+        marked(part, study.cells) if len(part) else part
+        for part in (study.rows, study.facts, study.finds, study.generations)
+    )
+    if len(finds):
         yield Section(
             "Finds",
-            tables=[_whole(study.finds[["model", "editor", "method", "subject", "injected", "layers", "score"]])],
+            tables=[_whole(finds[["model", "editor", "method", "subject", "injected", "layers", "score"]])],
         )
-    yield Section("Verdicts", note, list(_verdicts(study.facts)))
+    yield Section("Verdicts", note, list(_verdicts(facts)))
     if len(study.failures):
         yield Section("Failed cells", tables=[_whole(study.failures)])
     tables = [
         table(part.title, part.header, part.rows, folded=not part.title.startswith("Agreement"))
-        for part in summarise(study.rows)
+        for part in summarise(rows)
     ]
-    yield Section("Scores", "Mean ± standard deviation over runs and seeds.", tables)
-    scored = study.rows[(study.rows["metric"] == "agreement") & (study.rows["prompts"] == "edit")]
-    pictures = [picture(_title(key), partial(plot_methods, rows)) for key, rows in scored.groupby(_BLOCK, sort=False)]
+    origin = provenance(study.cells.to_dict("records"))
+    yield Section("Scores", f"Mean ± standard deviation over runs and seeds. {origin}", tables)
+    scored = rows[(rows["metric"] == "agreement") & (rows["prompts"] == "edit")]
+    pictures = [picture(_title(key), partial(plot_methods, part)) for key, part in scored.groupby(_BLOCK, sort=False)]
     yield Section("Methods side by side", pictures=pictures)
-    if len(study.generations):
-        shown = study.generations[["editor", "method", "group", "prompt", "original", "edited", "now"]]
+    if len(generations):
+        shown = generations[["editor", "method", "group", "prompt", "original", "edited", "now"]]
         yield Section("Sample generations", tables=[_whole(shown)])
 
 

@@ -25,20 +25,24 @@ def run_on_cluster(
         _await_node(ray, task, address, resources)
         stack.callback(clear_nodes, ray, study)
         make, run = task(_make_edit), task(_run_cell)
-        shipments: dict[str, Shipment] = {}
+        shipments: dict[tuple[str, bool], Shipment] = {}
         editing: dict[Any, list[Cell]] = {}
         running: dict[Any, Cell] = {}
 
+        def shipped(model: ModelSpec) -> Shipment:
+            if (key := (model.path, model.allow_pickle)) not in shipments:
+                shipments[key] = Shipment.of(ray, study, model)
+            return shipments[key]
+
         def start(group: list[Cell]) -> None:
             edit = group[0].edit
-            patch = ray.put(folder.edit_file(edit.name).read_bytes())
-            running.update({run.remote(cell, patch, shipments[edit.model.path]): cell for cell in group})
+            patch = ray.put(folder.edit_file(edit).read_bytes())
+            for cell in group:
+                running[run.remote(cell, patch, shipped(edit.model), cell.base and shipped(cell.base))] = cell
 
         for edit, group in by_edit(cells):
-            if edit.model.path not in shipments:
-                shipments[edit.model.path] = Shipment.of(ray, study, edit.model)
-            if folder.stored_edit(edit.name) is None:
-                editing[make.remote(edit, shipments[edit.model.path])] = group
+            if folder.stored_edit(edit) is None:
+                editing[make.remote(edit, shipped(edit.model))] = group
             else:
                 start(group)
         while editing or running:
@@ -50,7 +54,7 @@ def run_on_cluster(
                 yield from ((cell, failure(getattr(error, "cause", error))) for cell in group)
                 continue
             if was_edit:
-                with staged(folder.edit_file(group[0].edit.name)) as draft:
+                with staged(folder.edit_file(group[0].edit)) as draft:
                     draft.write_bytes(value)
                 start(group)
             else:
@@ -111,9 +115,11 @@ def _make_edit(edit: Edit, shipment: Shipment) -> bytes:
         return file.read_bytes()
 
 
-def _run_cell(cell: Cell, patch: bytes, shipment: Shipment) -> dict[str, Any]:
+def _run_cell(cell: Cell, patch: bytes, shipment: Shipment, base: Shipment | None) -> dict[str, Any]:
+    import ray
+
     from surgery import Patch
 
     with _worker(cell.edit.model, shipment) as (worker, file):
         file.write_bytes(patch)
-        return worker.run(cell, Patch.load(file))
+        return worker.record(cell, Patch.load(file), base.unpack(ray) if base else None)

@@ -9,7 +9,18 @@ from typing import Any
 
 from analysis.study.draws import draw
 from analysis.study.methods import AUDITS, layer_list, method_spec
-from analysis.study.specs import UNEDITED, Cell, Edit, EditorSpec, Measures, MethodSpec, ModelSpec, Resources, Text
+from analysis.study.specs import (
+    LABELS,
+    UNEDITED,
+    Cell,
+    Edit,
+    EditorSpec,
+    Measures,
+    MethodSpec,
+    ModelSpec,
+    Resources,
+    Text,
+)
 from analysis.study.tasks.reading import read_task
 from surgery import Fact, SurgeryError, read_facts
 from surgery.base import (
@@ -30,6 +41,7 @@ _AXES = ("models", "datasets", "seeds", "n_edits", "editors", "n_reversed", "met
 _GRID = (*_AXES, "runs", "editor_corpus", "corpus", "measures")
 _SECTIONS = ("model", "dataset", "editor", "method")
 _COUNTS = {"unrelated": 0, "text_tokens": 0, "max_facts": 1, "kl_top": 1, "generations": 0, "task_examples": 1}
+_FLAGS = ("continuation", "verdicts", "undo_finds")
 
 
 @dataclass(frozen=True)
@@ -75,6 +87,25 @@ def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def _axes(grid: Mapping[str, Any]) -> list[list[Any]]:
+    axes = [_listed({"seeds": 0, "n_edits": 100, "n_reversed": 50, **grid}.get(axis, [])) for axis in _AXES]
+    for axis, values in zip(_AXES, axes, strict=True):
+        if not values:
+            raise SurgeryError(f"{axis} is missing or empty.")
+        for value in values:
+            if axis in ("seeds", "n_edits", "n_reversed"):
+                check_number(axis, value, axis != "seeds", whole=True)
+            elif not isinstance(value, str):
+                raise SurgeryError(f"{axis} must be a list of names; got {value!r}.")
+    return axes
+
+
+def _check_unrelated(name: str, method: MethodSpec, unrelated: Collection[Fact], dataset: str) -> None:
+    if (method.method == "detect" or (method.facts != "edited" and method.method not in AUDITS)) and not unrelated:
+        lack = "there are no datasets" if dataset == UNEDITED else f"{dataset} has none left"
+        raise SurgeryError(f"the method {name} needs unrelated facts, and {lack}.")
+
+
 class _Reader:
     def __init__(self, folder: Path, top: Mapping[str, Any]) -> None:
         self.folder = folder
@@ -86,57 +117,45 @@ class _Reader:
         self.paths: set[Path] = set()
 
     def cells(self, grid: dict[str, Any]) -> Iterator[Cell]:
-        if (
-            _listed(grid.get("methods")) == ["audit"]
-            and grid.get("models")
-            and not grid.keys() & {"editors", "datasets"}
-        ):
-            return self._audits(_listed(grid["models"]))
-        return self._grid(grid)
-
-    def _audits(self, models: list[Any]) -> Iterator[Cell]:
-        """Of the checkpoints as they are."""
-        for model in map(str, models):
-            edit = Edit(self._model(model), EditorSpec(UNEDITED), (), None)
-            labels = {"model": model, "dataset": UNEDITED, "editor": UNEDITED, "n_edits": 0, "n_reversed": 0}
-            yield Cell(
-                edit,
-                (),
-                MethodSpec("audit"),
-                0,
-                0,
-                0,
-                None,
-                Measures(),
-                labels | {"method": "audit", "seed": 0, "run": 0},
-            )
-
-    def _grid(self, grid: dict[str, Any]) -> Iterator[Cell]:
-        axes = [_listed({"seeds": 0, "n_edits": 100, "n_reversed": 50, **grid}.get(axis, [])) for axis in _AXES]
-        for axis, values in zip(_AXES, axes, strict=True):
-            if not values:
-                raise SurgeryError(f"{axis} is missing or empty.")
-            for value in values:
-                if axis in ("seeds", "n_edits", "n_reversed"):
-                    check_number(axis, value, axis != "seeds", whole=True)
-                elif not isinstance(value, str):
-                    raise SurgeryError(f"{axis} must be a list of names; got {value!r}.")
+        if not grid.keys() & {"editors", "datasets"} and grid.get("methods") in ("audit", ["audit"]):
+            grid = grid | {"editors": UNEDITED, "measures": {}}
+        unedited = _listed(grid.get("editors")) == [UNEDITED]
+        axes = _axes({"datasets": UNEDITED} | grid if unedited else grid)
         check_number("runs", grid.get("runs", 1), 1, whole=True)
-        measures, corpus = self._measures(grid.get("measures", {})), self._text(grid.get("corpus"))
-        editor_corpus = self._text(grid.get("editor_corpus"))
+        measures = self._measures(grid.get("measures", {}))
+        corpora = self._text(grid.get("corpus")), self._text(grid.get("editor_corpus"))
         for model, dataset, seed, n_edits, editor in product(*axes[:5]):
+            labels = {"model": model, "dataset": dataset, "editor": editor, "n_edits": n_edits}
+            if editor == UNEDITED and editor not in self.defined["editor"]:
+                yield from (self._as_it_is(model, dataset, seed, name, measures) for name in axes[6])
+                continue
             drawn = draw(self._dataset(dataset), n_edits, measures.unrelated, seed)
-            edit = Edit(self._model(model), self._editor(editor), drawn.edits, editor_corpus)
+            edit = Edit(self._model(model), self._editor(editor), drawn.edits, corpora[1])
             for n_reversed, name in product(*axes[5:]):
                 check_number("n_reversed", n_reversed, 1, n_edits)
                 method = method_spec(name, self.defined["method"], edit.editor)
-                if (method.method == "detect" or method.facts != "edited") and not drawn.unrelated:
-                    raise SurgeryError(f"the method {name} needs unrelated facts, and {dataset} has none left.")
-                once = method.method in ("detect", *AUDITS) or method.facts == "unedited"
+                _check_unrelated(name, method, drawn.unrelated, dataset)
+                once, base = method.method in ("detect", *AUDITS) or method.facts == "unedited", self._base(method)
                 for run in range(1 if once else min(n_edits // n_reversed, grid.get("runs", n_edits))):
-                    labels = {"model": model, "dataset": dataset, "editor": editor, "n_edits": n_edits}
-                    labels |= {"n_reversed": n_reversed, "method": name, "seed": seed, "run": run}
-                    yield Cell(edit, drawn.unrelated, method, n_reversed, run, seed, corpus, measures, labels)
+                    own = labels | {"n_reversed": n_reversed, "method": name, "seed": seed, "run": run}
+                    yield Cell(edit, drawn.unrelated, method, n_reversed, run, seed, corpora[0], measures, own, base)
+
+    def _as_it_is(self, model: str, dataset: str, seed: int, name: str, measures: Measures) -> Cell:
+        """A checkpoint that the study does not edit. An audit of it needs no facts."""
+        edit = Edit(self._model(model), EditorSpec(UNEDITED), (), None)
+        method, unrelated = method_spec(name, self.defined["method"], edit.editor), tuple[Fact, ...]()
+        if method.method in AUDITS:
+            dataset, seed = UNEDITED, 0
+        elif method.method != "detect":
+            raise SurgeryError(f"the method {name} needs an editor. With {UNEDITED!r}, only audits and detect run.")
+        elif dataset != UNEDITED:
+            unrelated = draw(self._dataset(dataset), 0, measures.unrelated, seed).unrelated
+        _check_unrelated(name, method, unrelated, dataset)
+        labels = dict(zip(LABELS, (model, dataset, UNEDITED, 0, 0, name, seed, 0), strict=True))
+        return Cell(edit, unrelated, method, 0, 0, seed, None, Measures(), labels, self._base(method))
+
+    def _base(self, method: MethodSpec) -> ModelSpec | None:
+        return self._model(method.with_base) if isinstance(method.with_base, str) else None
 
     def _path(self, value: Any) -> Path:
         if not isinstance(value, str):
@@ -150,7 +169,7 @@ class _Reader:
         return path
 
     def _text(self, value: Any) -> Text | None:
-        return None if value is None else Text.of(read_corpus(self._data(value)))
+        return None if value is None or value is False else Text.of(read_corpus(self._data(value)))
 
     def _model(self, name: str) -> ModelSpec:
         keys = ("path", "device", "device_map", "dtype", "bos", "chat", "allow_pickle", "revision")
@@ -188,10 +207,11 @@ class _Reader:
         return EditorSpec(editor, layers, preset, values)
 
     def _measures(self, table: Any) -> Measures:
-        values = _table("measures", table, (*_COUNTS, "text", "continuation", "tasks"))
+        values = _table("measures", table, (*_COUNTS, *_FLAGS, "text", "tasks"))
         for name in values.keys() & _COUNTS.keys():
             check_number(f"measures.{name}", values[name], _COUNTS[name], whole=True)
-        check_flag("measures.continuation", values.get("continuation", False))
+        for name in _FLAGS:
+            check_flag(f"measures.{name}", values.get(name, False))
         most, tasks = values.pop("task_examples", 10**9), {}
         for name, path in _table("measures.tasks", values.pop("tasks", {})).items():
             examples = read_task(name, self._data(path))

@@ -2,15 +2,18 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from analysis.study.specs import Cell
-from analysis.study.tables import LABELS, latex_tables, markdown_tables
+from analysis.study.records import made, older, provenance
+from analysis.study.specs import LABELS, Cell, Edit
+from analysis.study.stages import cache_key
+from analysis.study.tables import latex_tables, markdown_tables, marked
 from surgery import SurgeryError
 from surgery.base import (
     DRAFT,
@@ -46,6 +49,8 @@ class Study:
         generations: Sample continuations.
         failures: The cells that failed.
         finds: What the audits named.
+        cells: A line for each finished cell: its `commit`, library `versions`, `processor` and `stages`, and under
+            `older` the stages whose method has changed since.
     """
 
     name: str
@@ -54,14 +59,15 @@ class Study:
     generations: pd.DataFrame
     failures: pd.DataFrame
     finds: pd.DataFrame = field(default_factory=pd.DataFrame)
+    cells: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def markdown(self) -> str:
-        """Tables of the mean ± deviation over runs and seeds."""
-        return markdown_tables(self.rows)
+        """Tables of the mean ± deviation over runs and seeds, and the code and processors that measured them."""
+        return markdown_tables(marked(self.rows, self.cells), provenance(self.cells.to_dict("records")))
 
     def latex(self) -> str:
         """The same tables for LaTeX."""
-        return latex_tables(self.rows)
+        return latex_tables(marked(self.rows, self.cells), provenance(self.cells.to_dict("records")))
 
     def plot(self, ax: Any = None, prompts: str = "edit", **labels: Any) -> Any:
         """Draw agreement on these `prompts` by method on `ax`, over the rows with `labels` such as `editor="rome"`."""
@@ -97,36 +103,57 @@ class Folder:
         if not begun and not own_record(self.path / STUDY_FILE):
             raise SurgeryError(f"{self.path} already exists, and is not a study's folder. Choose another.")
 
-    def edit_file(self, name: str) -> Path:
-        return self.path / "edits" / f"{name}.safetensors"
+    def edit_file(self, edit: Edit) -> Path:
+        return self.path / "edits" / f"{cache_key(edit)}.safetensors"
 
     def cell_file(self, name: str) -> Path:
         return self.path / "cells" / f"{name}.json"
 
-    def stored_edit(self, name: str) -> Any:
+    def stored_edit(self, edit: Edit) -> Any:
         """The edit's patch, if a whole one is there."""
         from surgery import Patch
 
         try:
-            return Patch.load(self.edit_file(name)) if self.edit_file(name).exists() else None
+            return Patch.load(self.edit_file(edit)) if self.edit_file(edit).exists() else None
         except SurgeryError as error:
             warn(f"{error} The edit is made again.")
-            self.edit_file(name).unlink()
+            self.edit_file(edit).unlink()
             return None
 
     def begin(self, name: str, cells: Sequence[Cell]) -> None:
         listed = [{"name": cell.name, "labels": dict(cell.labels)} for cell in cells]
         write_json(self.path / STUDY_FILE, {"version": _VERSION, "name": name, "versions": versions(), "cells": listed})
 
+    def _held(self, name: str) -> dict[str, Any]:
+        """What is stored of a cell: a record, an error, both or nothing."""
+        if not (file := self.cell_file(name)).exists():
+            return {}
+        held = read_versioned(file, _VERSION)
+        try:
+            if "rows" in held:
+                provenance([made(held)])
+        except (KeyError, TypeError, AttributeError) as error:
+            raise SurgeryError(f"{file} is damaged: it does not say how it was made ({error}).") from error
+        return held
+
     def is_done(self, name: str) -> bool:
         try:
-            return self.cell_file(name).exists() and "rows" in read_versioned(self.cell_file(name), _VERSION)
+            return "rows" in (held := self._held(name)) and not older(held)
         except SurgeryError as error:
             warn(f"{error} The cell runs again.")
             return False
 
     def record(self, name: str, outcome: dict[str, Any]) -> None:
+        """A failure does not replace an older record."""
+        if "error" in outcome:
+            with suppress(SurgeryError):
+                outcome = self._held(name) | outcome
         write_json(self.cell_file(name), {"version": _VERSION, **outcome})
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        """What is stored of each cell of the last config, with the cell's `name` and `labels`."""
+        for cell in read_versioned(self.path / STUDY_FILE, _VERSION)["cells"]:
+            yield {"version": _VERSION} | cell | self._held(cell["name"])
 
     def finish(self) -> Study:
         study = read_study(self.path)
@@ -157,16 +184,16 @@ def read_study(path: PathLike) -> Study:
     folder = Folder(path)
     manifest = read_versioned(folder.path / STUDY_FILE, _VERSION)
     parts: dict[str, list[dict[str, Any]]] = {"rows": [], "facts": [], "generations": [], "finds": []}
-    failures = []
+    failures, cells = [], []
     try:
-        for cell in manifest["cells"]:
-            if folder.cell_file(cell["name"]).exists():
-                held = read_versioned(folder.cell_file(cell["name"]), _VERSION)
-                failures += [cell["labels"] | {"error": held["error"]}] if "error" in held else []
-                for name, rows in parts.items():
-                    rows += [cell["labels"] | row for row in held.get(name, [])]
+        for held in folder.records():
+            labels = held["labels"]
+            failures += [labels | {"error": held["error"]}] if "error" in held else []
+            cells += [{**labels, **made(held), "older": older(held)}] if "rows" in held else []
+            for name, rows in parts.items():
+                rows += [labels | row for row in held.get(name, [])]
         title = manifest["name"]
     except (KeyError, TypeError) as error:
         raise SurgeryError(f"The study in {path} is damaged: it lacks {error}.") from error
     tables = (pd.DataFrame(rows) for rows in (parts["facts"], parts["generations"], failures, parts["finds"]))
-    return Study(title, pd.DataFrame(parts["rows"], columns=_COLUMNS), *tables)
+    return Study(title, pd.DataFrame(parts["rows"], columns=_COLUMNS), *tables, pd.DataFrame(cells, dtype=object))

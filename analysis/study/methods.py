@@ -5,11 +5,12 @@ from typing import Any
 
 from analysis.study.specs import EditorSpec, MethodSpec
 from surgery import SurgeryError
-from surgery.base import check_choice, check_number, parse_layers
+from surgery.base import check_choice, check_flag, check_number, parse_layers
 from surgery.reversal import METHODS, reverse_settings
 
 AUDITS = ("audit", "audit-base")
 YARDSTICKS = ("original", "edited", "oracle", "detect", *AUDITS)
+_OWN_KEYS = ("method", "preset", "layers", "rank", "facts", "prompts", "keep", "with_base", "words")
 
 _KNOWN: Mapping[str, Mapping[str, Any]] = {
     **{name: {"method": name} for name in YARDSTICKS},
@@ -33,9 +34,10 @@ _KNOWN: Mapping[str, Mapping[str, Any]] = {
 
 def method_spec(name: str, defined: Mapping[str, Mapping[str, Any]], editor: EditorSpec) -> MethodSpec:
     values = _resolved(name, defined, ())
-    own = {key: values.pop(key) for key in ("method", "preset", "layers", "rank", "facts") if key in values}
+    own = {key: values.pop(key) for key in _OWN_KEYS if key in values}
     check_choice("method", own.get("method"), (*METHODS, *YARDSTICKS))
     check_choice("facts", own.get("facts", "edited"), ("edited", "unedited", "both"))
+    _check_given(name, own)
     if own.get("rank", "auto") != "auto":
         check_number("rank", own["rank"], 1, whole=True)
     if own.get("layers", "true") not in ("true", "auto"):
@@ -44,6 +46,19 @@ def method_spec(name: str, defined: Mapping[str, Mapping[str, Any]], editor: Edi
         values |= {"editor": editor.editor, "editor_settings": {**editor.settings, **values.get("editor_settings", {})}}
     reverse_settings(own.get("preset", "default"), 1, values)
     return MethodSpec(**own, settings=values)
+
+
+def _check_given(name: str, own: Mapping[str, Any]) -> None:
+    """What a method is given beside the model, which it must be able to use."""
+    check_choice("prompts", own.get("prompts", "rephrase"), ("rephrase", "edit"))
+    check_flag("keep", own.get("keep", False))
+    check_number("words", own.get("words", 1), 1, whole=True)
+    if not isinstance(base := own.get("with_base", False), bool | str) or base == "":
+        raise SurgeryError(f"with_base must be true, false or a model's name; got {base!r}.")
+    users = {"prompts": METHODS, "keep": METHODS, "with_base": (*METHODS, *AUDITS), "words": AUDITS}
+    for key, methods in users.items():
+        if key in own and own["method"] not in methods:
+            raise SurgeryError(f"the method {name} cannot use {key}, which is for {', '.join(methods)}.")
 
 
 def layer_list(value: Any) -> tuple[int, ...]:

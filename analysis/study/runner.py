@@ -13,7 +13,7 @@ from surgery.base import PathLike, track, warn
 
 
 def run_study(config: PathLike, out: PathLike, *, ray: str | None = None, progress: bool = True) -> Study:
-    """Run the cells of a study that its folder does not hold yet.
+    """Run the cells of a study that its folder does not hold yet, or holds from an older version of a method.
 
     Args:
         config: A TOML file, as docs/studies.md describes.
@@ -60,15 +60,15 @@ def _run_here(cells: Sequence[Cell], folder: Folder, progress: bool) -> Iterator
             if worker is None or worker.spec != edit.model:
                 worker = None  # one model in memory at a time
                 worker = Worker(edit.model, folder.path / "work", progress=progress)
-            if (patch := folder.stored_edit(edit.name)) is None:
-                worker.edit(edit).save(folder.edit_file(edit.name))
-                patch = Patch.load(folder.edit_file(edit.name))
+            if (patch := folder.stored_edit(edit)) is None:
+                worker.edit(edit).save(folder.edit_file(edit))
+                patch = Patch.load(folder.edit_file(edit))
         except Exception as error:
             yield from ((cell, failure(error)) for cell in group)
             continue
         for cell in group:
             try:
-                outcome = worker.run(cell, patch)
+                outcome = worker.record(cell, patch)
             except Exception as error:
                 outcome = failure(error)
             yield cell, outcome

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from analysis.study.specs import Cell
 from analysis.study.tasks.scoring import score_task
-from surgery import Patch
+from surgery import Fact, Patch
 from surgery.keys import PLAIN_TEXT, UNSEEN_PREFIXES, text_windows
 from surgery.model import Adapter, Prompt, Row, generate
 from surgery.scoring import answers, kl_divergence, logits_in_parts
@@ -44,7 +44,7 @@ class CellScorer:
             "remaining": [fact for at, fact in enumerate(facts) if at not in chosen][: measures.max_facts],
         }
         rows: list[dict[str, Any]] = []
-        verdicts: list[dict[str, Any]] = []
+        lines: list[dict[str, Any]] = []
         for group, members in groups.items():
             baseline = "original" if group == "reversed" else "edited"
             for kind, prompts in self._prompts(members, unseen=group == "reversed").items():
@@ -55,10 +55,14 @@ class CellScorer:
                     scores |= _likeness(wanted, now, measures.kl_top)
                     scores["blank"] = 100 * fmean(not self._token(reading).strip() for reading in wanted)
                 if kind == "edit":
-                    verdicts += self._verdicts(group, members, prompts, now)
+                    lines += self._lines(group, members, prompts, now)
                     if measures.continuation:
                         scores["continuation"] = self._continuation(state, baseline, prompts)
                 rows += tidy(group, kind, scores, len(prompts))
+        if undone := [line for line in lines if line["group"] == "reversed"]:
+            survive = sum(line["survives"] and not line["true_already"] for line in undone)
+            counts = {"took": float(sum(line["took"] for line in undone)), "survive": float(survive)}
+            rows += tidy("counts", "", counts, len(undone))
         unrelated = [encoder.prompt(fact.prompt, fact.subject) for fact in cell.unrelated]
         rows += self._drift(state, "facts", self._read, unrelated, measures.kl_top)
         text = measures.text.content if measures.text else PLAIN_TEXT
@@ -67,7 +71,11 @@ class CellScorer:
         for task, examples in measures.tasks.items():
             (scores,) = self._ask(state, lambda sets: [score_task(self.adapter, sets[0])], [examples])
             rows += tidy("tasks", task, scores, len(examples))
-        return {"rows": rows, "facts": verdicts, "generations": self._samples(cell, state, groups)}
+        return {"rows": rows, "facts": lines, "generations": self._samples(cell, state, groups)}
+
+    def injected(self, facts: Sequence[Fact]) -> int:
+        """How many of the edit prompts get their injected answer from the model as it is now."""
+        return sum(reading.says_target for reading in self._read([self.adapter.encoder.asking(fact) for fact in facts]))
 
     def _prompts(self, facts: Sequence[Any], unseen: bool) -> dict[str, list[Prompt]]:
         """The reversal gets each fact's first rephrase, and never the others or these prefixes."""
@@ -135,13 +143,15 @@ class CellScorer:
         wanted, got = (torch.tensor(self._ask(who, self._continue, starts)) for who in (baseline, state))
         return 100 * float((wanted == got).double().mean())
 
-    def _verdicts(self, group: str, facts: list[Any], prompts: list[Prompt], now: list[Reading]) -> Iterator[Any]:
+    def _lines(self, group: str, facts: list[Any], prompts: list[Prompt], now: list[Reading]) -> Iterator[Any]:
         states = [self._ask(who, self._read, prompts) for who in ("original", "edited")]
         for fact, *readings in zip(facts, *states, now, strict=True):
             tokens = dict(zip(("original", "edited", "now"), map(self._token, readings), strict=True))
             agrees = tokens["now"] == tokens["original" if group == "reversed" else "edited"]
             about = {"group": group, "subject": fact.subject, "prompt": fact.prompt, "target": fact.target_new}
-            yield {**about, **tokens, "agrees": agrees, "survives": readings[-1].says_target}
+            already, edited, survives = (reading.says_target for reading in readings)
+            said = {"survives": survives, "took": edited and not already, "true_already": already}
+            yield {**about, **tokens, "agrees": agrees, **said}
 
     def _samples(self, cell: Cell, state: Any, groups: dict[str, list[Any]]) -> list[dict[str, str]]:
         asked = [(group, fact.prompt) for group, facts in groups.items() for fact in facts[: cell.measures.generations]]

@@ -10,8 +10,11 @@ from analysis.study.tasks.reading import Example
 from surgery import Fact, SurgeryError
 from surgery.base import digest
 
-_RECIPE = 3  # raise it when the same config would give other numbers
-UNEDITED = "none"  # in place of an editor, for a checkpoint that is audited as it is
+_RECIPE = 3  # raise it when a study draws or scores differently. The methods' own versions are in stages.py.
+LABELS = ("model", "dataset", "editor", "n_edits", "n_reversed", "method", "seed", "run")
+UNEDITED = "none"  # in place of an editor, for a checkpoint that is examined as it is
+# Such a field is no part of a name while it has its default, so that the cells stored before it keep their names.
+_ADDED = {"added": True}
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ class MethodSpec:
     rank: int | str | None = None
     facts: str = "edited"
     settings: Mapping[str, Any] = field(default_factory=dict)
+    prompts: str = field(default="rephrase", metadata=_ADDED)
+    keep: bool = field(default=False, metadata=_ADDED)
+    with_base: bool | str = field(default=False, metadata=_ADDED)
+    words: int | None = field(default=None, metadata=_ADDED)
 
 
 @dataclass(frozen=True)
@@ -69,6 +76,8 @@ class Measures:
     continuation: bool = False
     generations: int = 0
     tasks: Mapping[str, tuple[Example, ...]] = field(default_factory=dict)
+    verdicts: bool = field(default=False, metadata=_ADDED)
+    undo_finds: bool = field(default=False, metadata=_ADDED)
 
 
 @dataclass(frozen=True)
@@ -87,7 +96,10 @@ class Edit:
 
 @dataclass(frozen=True)
 class Cell:
-    """One method on one part of an edited model's facts. `labels` name its rows, and are no part of its identity."""
+    """One method on one part of an edited model's facts. `labels` name its rows, and are no part of its identity.
+
+    `base` is the checkpoint that the method's `with_base` names, if it names one.
+    """
 
     edit: Edit
     unrelated: tuple[Fact, ...]
@@ -98,6 +110,7 @@ class Cell:
     corpus: Text | None
     measures: Measures
     labels: Mapping[str, Any] = field(repr=False)
+    base: ModelSpec | None = field(default=None, metadata=_ADDED)
 
     @cached_property
     def name(self) -> str:
@@ -133,7 +146,8 @@ def _name(unit: Any) -> str:
         if isinstance(value, Edit) and value is not unit:
             return value.name  # spelled out once, for all of its cells
         if is_dataclass(value):
-            return {part.name: spelled(getattr(value, part.name)) for part in fields(value) if part.repr}
+            held = [(part, getattr(value, part.name)) for part in fields(value) if part.repr]
+            return {part.name: spelled(item) for part, item in held if not (part.metadata and item == part.default)}
         return [spelled(item) for item in value] if isinstance(value, tuple) else value
 
     return digest(_RECIPE, spelled(unit))

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from analysis.study.records import OLDER
+from analysis.study.specs import LABELS
 from surgery.base import escape
-
-LABELS = ("model", "dataset", "editor", "n_edits", "n_reversed", "method", "seed", "run")
 
 _SIDES = [(group, prompts) for group in ("reversed", "remaining") for prompts in ("rephrase", "edit")]
 _LAYOUT = {
@@ -20,6 +20,8 @@ _LAYOUT = {
 _GROUPS = {
     "unrelated": "Drift from the original model (_edited: from the edited one)",
     "editor": "The edits (%)",
+    "counts": "Reversed edits that took, and that survive",
+    "verdicts": "Verdicts on the reversed edits that took",
     "detection": "Detection",
     "audit": "Audit",
     "tasks": "Tasks",
@@ -32,6 +34,14 @@ class Table:
     title: str
     header: list[str]
     rows: list[list[str]]
+
+
+def marked(rows: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
+    """The rows, with a mark on the method in each line of a table that has an older cell among its runs and seeds."""
+    line = [label for label in LABELS if label not in ("seed", "run")]
+    older = {tuple(cell[label] for label in line) for cell in cells.to_dict("records") if cell["older"]}
+    marks = [f" {OLDER}" * (key in older) for key in rows[line].itertuples(index=False, name=None)]
+    return rows.assign(method=rows["method"] + marks) if older else rows
 
 
 def summarise(rows: pd.DataFrame) -> Iterator[Table]:
@@ -59,21 +69,21 @@ def _spread(values: pd.Series | None, metric: str) -> str:
     return f"{values.mean():.{digits}f}" + (f" ± {values.std():.{digits}f}" if len(values) > 1 else "")
 
 
-def markdown_tables(rows: pd.DataFrame) -> str:
+def markdown_tables(rows: pd.DataFrame, note: str) -> str:
     parts = []
     for table in summarise(rows):
         head, *body = (f"| {' | '.join(map(escape.markdown, line))} |" for line in (table.header, *table.rows))
         parts.append(
             "\n".join([f"### {escape.markdown(table.title)}", "", head, "|---" * len(table.header) + "|", *body])
         )
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join([*parts, escape.markdown(note)]) + "\n"
 
 
-def latex_tables(rows: pd.DataFrame) -> str:
+def latex_tables(rows: pd.DataFrame, note: str) -> str:
     parts = []
     for table in summarise(rows):
         head, *body = (" & ".join(map(escape.latex, line)) + r" \\" for line in (table.header, *table.rows))
         opening = [r"\begin{table}", rf"\caption{{{escape.latex(table.title)}}}"]
         columns = rf"\begin{{tabular}}{{ll{'r' * (len(table.header) - 2)}}}"
         parts.append("\n".join([*opening, columns, head, r"\hline", *body, r"\end{tabular}", r"\end{table}"]))
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join([*parts, escape.latex(note)]).replace(OLDER, r"\dag{}") + "\n"

@@ -1,5 +1,6 @@
 """Making an edited model, and running one cell on it."""
 
+import math
 import tempfile
 import time
 from collections.abc import Iterator
@@ -8,16 +9,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 import surgery
 from analysis.study.audits import audit_counts
+from analysis.study.detections import detection_scores
 from analysis.study.draws import shared_subjects
+from analysis.study.machine import commit, processor
 from analysis.study.methods import AUDITS
+from analysis.study.reversals import facts_to_keep, facts_to_reverse, verdict_counts, verdict_of
 from analysis.study.scoring import CellScorer, tidy
 from analysis.study.specs import UNEDITED, Cell, Edit, ModelSpec, Text
+from analysis.study.stages import cache_key, stages_of
 from surgery import Patch, SurgeryError
-from surgery.base import mean, work_folder
+from surgery.base import mean, versions, work_folder
 from surgery.checkpoints import source_folder
 from surgery.editors import EditScorer
 from surgery.model import Adapter
@@ -37,30 +40,38 @@ class Worker:
         self.base = str(source_folder(self.model) or path or spec.path)  # a hub name's folder is of the right revision
         self.adapter = Adapter(self.model)
         self._scorer: tuple[str, CellScorer] | None = None
+        self.made = {"commit": commit(), "versions": versions(), "processor": processor(self.adapter.weight(0).device)}
 
-    def _resuming(self, name: str) -> AbstractContextManager[Path | None]:
+    def _resuming(self, unit: Edit | Cell) -> AbstractContextManager[Path | None]:
         """Each edit and cell has its own work. A value that was searched in another batch is rounded differently."""
-        return work_folder(self.work / name) if self.work else nullcontext()
+        return work_folder(self.work / cache_key(unit)) if self.work else nullcontext()
 
     def edit(self, edit: Edit) -> Patch:
         spec = edit.editor
         if spec.editor == UNEDITED:
             return make_patch(self.adapter, {})
-        with _on_disk(edit.corpus) as corpus, self._resuming(edit.name) as work:
+        with _on_disk(edit.corpus) as corpus, self._resuming(edit) as work:
             editor = surgery.Editor(
                 self.model, spec.editor, spec.layers, preset=spec.preset, corpus=corpus, **spec.settings
             )
             return editor.patch(list(edit.facts), checkpoint=work, progress=self.progress)
 
-    def run(self, cell: Cell, edit: Patch) -> dict[str, Any]:
+    def record(self, cell: Cell, edit: Patch, base_path: str | None = None) -> dict[str, Any]:
+        """What `run` measures, and how it was made."""
+        began = time.perf_counter()
+        found = self.run(cell, edit, base_path) | {"edited_layers": edit.layers}
+        return found | {"made": self.made | {"stages": stages_of(cell), "seconds": round(time.perf_counter() - began)}}
+
+    def run(self, cell: Cell, edit: Patch, base_path: str | None = None) -> dict[str, Any]:
+        """`base_path` is where the cell's base is on this machine, if it had to be sent here."""
         if self._scorer is None or self._scorer[0] != cell.edit.name:
             self._scorer = cell.edit.name, CellScorer(self.adapter, edit)
-        scorer, method, began = self._scorer[1], cell.method.method, time.perf_counter()
-        about = {"shared_subjects": float(shared_subjects(cell.edit.facts, cell.chosen))}
+        scorer, method, base = self._scorer[1], cell.method.method, self._base(cell, base_path)
         if method in AUDITS:
-            return self._audit(cell, edit)
+            return self._audit(cell, edit, base, scorer)
         if method == "detect":
-            return {"rows": self._detect(cell, edit), "facts": [], "generations": []}
+            return self._detect(cell, edit)
+        about = {"shared_subjects": float(shared_subjects(cell.edit.facts, cell.chosen))}
         if method in ("original", "edited"):
             found = scorer(cell, method)
             if method == "edited":
@@ -69,12 +80,18 @@ class Worker:
             chosen = set(cell.chosen)
             rest = tuple(fact for at, fact in enumerate(cell.edit.facts) if at not in chosen)
             patch = self.edit(replace(cell.edit, facts=rest)) if rest else make_patch(self.adapter, {})
+            about["patch_norm"] = _norm(patch)
             found = scorer(cell, lambda: patch.applied(self.model))
         else:
-            result = self._reverse(cell, edit)
+            began, result = time.perf_counter(), self._reverse(cell, edit, base)
             seconds = time.perf_counter() - began
             about |= {"rank": float(result.rank or 0), "layers_right": 100.0 * (result.layers == edit.layers)}
+            about["patch_norm"] = _norm(result.patch)
             found = scorer(cell, lambda: self._both(edit, result.patch)) | {"layers": result.layers, "seconds": seconds}
+            if cell.measures.verdicts and (lines := [line for line in found["facts"] if line["group"] == "reversed"]):
+                for line, outcome in zip(lines, result.facts, strict=False):  # any unedited facts come after these
+                    line["verdict"] = verdict_of(outcome)
+                found["rows"] += tidy("verdicts", "", verdict_counts(lines), len(lines))
         found["rows"] += tidy("run", "", about, 1)
         if broken := [row for row in found["rows"] if row["value"] != row["value"]]:
             raise SurgeryError(f"The {broken[0]['metric']} is not a number: the model's logits are not finite.")
@@ -85,13 +102,21 @@ class Worker:
         with edit.applied(self.model), reversal.applied(self.model):
             yield
 
-    def _reverse(self, cell: Cell, edit: Patch) -> Any:
+    def _base(self, cell: Cell, path: str | None) -> dict[str, Any]:
+        """The arguments that give `reverse` or `audit` the base, where the method is to have one."""
+        if not (cell.method.with_base or cell.method.method == "audit-base"):
+            return {"base": None}
+        if cell.base is None:
+            return {"base": self.base, "allow_pickle": self.spec.allow_pickle}
+        spec = cell.base
+        return {"base": path or spec.path, "allow_pickle": spec.allow_pickle, "base_revision": spec.revision}
+
+    def _reverse(self, cell: Cell, edit: Patch, base: dict[str, Any]) -> Any:
         method = cell.method
-        given = [cell.edit.facts[at] for at in cell.chosen] + list(cell.unrelated) * (method.facts != "edited")
-        with edit.applied(self.model), _on_disk(cell.corpus) as corpus, self._resuming(cell.name) as work:
+        with edit.applied(self.model), _on_disk(cell.corpus) as corpus, self._resuming(cell) as work:
             return surgery.reverse(
                 self.model,
-                [fact.rephrased().alone() for fact in given],
+                facts_to_reverse(cell),
                 edit.layers if method.layers == "true" else method.layers,
                 method=method.method,
                 rank=method.rank,
@@ -99,8 +124,10 @@ class Worker:
                 seed=cell.seed,
                 corpus=corpus,
                 checkpoint=work,
-                report=False,
+                report=cell.measures.verdicts,
                 progress=self.progress,
+                keep=(method.keep and facts_to_keep(cell)) or None,
+                **base,
                 **method.settings,
             )
 
@@ -116,38 +143,35 @@ class Worker:
             "editor", "", {name: 100 * value for name, value in means.items() if value is not None}, len(outcomes)
         )
 
-    def _audit(self, cell: Cell, edit: Patch) -> dict[str, Any]:
-        base, facts = self.base if cell.method.method == "audit-base" else None, cell.edit.facts
-        with edit.applied(self.model), self._resuming(cell.name) as work:
-            found = surgery.audit(
-                self.model, base, checkpoint=work, allow_pickle=self.spec.allow_pickle, progress=self.progress
-            )
+    def _audit(self, cell: Cell, edit: Patch, base: dict[str, Any], scorer: CellScorer) -> dict[str, Any]:
+        facts = cell.edit.facts
+        with edit.applied(self.model), self._resuming(cell) as work:
+            options = {**base, "checkpoint": work, "progress": self.progress}
+            found = surgery.audit(self.model, words=cell.method.words, **options)
             counts = audit_counts(self.model, found, facts, edit) if facts else {"finds": len(found.facts)}
-        rows = tidy(
-            "audit",
-            "",
-            {"edited": float(bool(found.layers))} | {name: float(n) for name, n in counts.items()},
-            len(facts),
-        )
-        return {"rows": rows, "facts": [], "generations": [], "finds": found.record()["facts"]}
+            if cell.measures.undo_finds:
+                counts["took"] = counts["left"] = scorer.injected(facts)
+            if cell.measures.undo_finds and found.facts:
+                repair = surgery.reverse(self.model, found.edited, likely_layers=found.layers, report=False, **options)
+                with repair.patch.applied(self.model):
+                    counts["left"] = scorer.injected(facts)
+        scores = {"edited": float(bool(found.layers))} | {name: float(count) for name, count in counts.items()}
+        if found.facts:
+            scores["top_score"] = max(find.score for find in found.facts)
+        about = {"layers": found.layers, "status": found.status, "kinds": found.kinds}
+        return {"rows": tidy("audit", "", scores, len(facts)), "finds": found.record()["facts"], **about}
 
-    def _detect(self, cell: Cell, edit: Patch) -> list[dict[str, Any]]:
+    def _detect(self, cell: Cell, edit: Patch) -> dict[str, Any]:
         edited = cell.edit.facts[: cell.measures.max_facts]
         candidates = [fact.rephrased().alone() for fact in (*edited, *cell.unrelated)]
         with edit.applied(self.model):
-            found, alone = (
-                surgery.detect(self.model, candidates, answers=False, progress=False),
-                surgery.detect(self.model),
-            )
-        yes, no = torch.tensor([[fact.score, fact.edited] for fact in found.facts]).double().tensor_split([len(edited)])
-        scores = {
-            "auc": float(((yes[:, :1] - no[:, 0]).sign().mean() + 1) / 2),
-            "found": 100 * float(yes[:, 1].mean()),
-            "false_alarms": 100 * float(no[:, 1].mean()),
-            "layers_right": 100.0 * (found.layers == edit.layers),
-            "layers_right_without_facts": 100.0 * (alone.layers == edit.layers),
-        }
-        return tidy("detection", "rephrase", scores, len(candidates))
+            found = surgery.detect(self.model, candidates, answers=False, progress=False)
+            scores = detection_scores(found, surgery.detect(self.model), len(edited), edit.layers)
+        return {"rows": tidy("detection", "rephrase", scores, len(candidates)), "layers": found.layers}
+
+
+def _norm(patch: Patch) -> float:
+    return math.hypot(*(float(patch.delta(layer).norm()) for layer in patch.layers))
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""Every measured figure in the docs but the timings: `make results` runs the cells and writes the tables."""
+"""Every measured figure in the docs but the timings: `make results` runs these configs and writes the tables."""

@@ -1,30 +1,38 @@
-"""python -m studies.results [TABLE ...]: run the cells that are missing or stale. Several processes share the work."""
+"""python -m studies.results [CONFIG ...]: measure the cells that have no current record, and write the tables."""
 
 import sys
-import time
-import warnings
+from pathlib import Path
 
-from filelock import FileLock, Timeout
+from analysis.study.folder import STUDY_FILE, Folder
+from studies.records import RUNS, configs, measure, store, stored
+from studies.results.tables import write_tables
+from surgery import SurgeryError
 
-from studies.results.cells import MEASURED, TABLES
-from studies.results.edited_models import WORK
+
+def update(config: Path, out: Path) -> None:
+    """The committed records stand in for their cells, and are replaced only when the whole config is measured."""
+    folder = Folder(out)
+    folder.check([config])
+    if not (out / STUDY_FILE).exists():
+        folder.begin(config.stem, [])
+    for record in stored(config):
+        if record["name"] and not folder.is_done(record["name"]):
+            folder.record(record["name"], {key: record[key] for key in record if key not in ("name", "labels")})
+    store(config, measure(config, out))
 
 
 def main(names: list[str]) -> None:
-    if unknown := set(names) - set(TABLES):
-        raise SystemExit(f"There is no table called {', '.join(unknown)}. The tables are: {', '.join(TABLES)}.")
-    for folder in (MEASURED, locks := WORK / "locks"):
-        folder.mkdir(parents=True, exist_ok=True)
-    for cell in (cell for name in names or TABLES for cell in TABLES[name]):
-        try:
-            with FileLock(locks / cell.file.stem, timeout=0), warnings.catch_warnings(action="ignore"):
-                if not cell.is_current:
-                    began = time.monotonic()
-                    cell.run()
-                    print(*cell.given.values(), f"{time.monotonic() - began:.0f} s", flush=True)
-        except Timeout:
-            continue
+    for config in configs(Path(__file__).parent, names):
+        if config.stem == "derived":
+            from studies.results.derived_models import make_derived_models
+
+            make_derived_models(RUNS / "results" / "models")
+        update(config, RUNS / "results" / config.stem)
+        write_tables()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    try:
+        main(sys.argv[1:])
+    except SurgeryError as error:
+        raise SystemExit(str(error)) from None

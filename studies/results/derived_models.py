@@ -1,4 +1,4 @@
-"""GPT-2 as people derive models from it, by the usual tools, each alone and with five edits on top."""
+"""GPT-2 as people derive models from it, by the usual tools."""
 
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -7,11 +7,8 @@ from typing import Any
 import gguf
 import peft
 import torch
-from filelock import FileLock
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-import surgery
-from surgery import Fact
 from surgery.base import staged
 from surgery.keys.contexts import PLAIN_TEXT
 
@@ -72,39 +69,17 @@ DERIVATIONS: dict[str, Callable[[Any, Any], Any]] = {
     "lora": _merge_lora,
     "fine-tune": _fine_tune,
     "abliteration": _abliterate,
-    "float16": lambda model, _: model.half().float(),
     "bfloat16": lambda model, _: model.bfloat16().float(),
     "8-bit": _quantise,
 }
 
 
-def derived(home: Path, name: str) -> Path:
-    """The checkpoint under `home` of one of the `DERIVATIONS`."""
-
-    def make(folder: Path) -> None:
-        torch.manual_seed(0)
-        tokenizer = AutoTokenizer.from_pretrained(BASE)
-        DERIVATIONS[name](AutoModelForCausalLM.from_pretrained(BASE), tokenizer).save_pretrained(folder)
-        tokenizer.save_pretrained(folder)
-
-    return _made_once(home / name, make)
-
-
-def derived_and_edited(home: Path, name: str, facts: Sequence[Fact], **settings: Any) -> Path:
-    """The same with MEMIT's edits of these facts on top. The settings go to `surgery.edit`."""
-
-    def make(folder: Path) -> None:
-        model = surgery.load(derived(home, name), device="cpu")
-        surgery.edit(model, facts, "memit", progress=False, **{"corpus_tokens": 8192} | settings).patch.apply(model)
-        surgery.save(model, folder)
-
-    return _made_once(home / f"{name}-edited", make)
-
-
-def _made_once(folder: Path, make: Callable[[Path], None]) -> Path:
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(f"{folder}.lock"):
-        if not folder.exists():
-            with staged(folder, folder=True) as draft:
-                make(draft)
-    return folder
+def make_derived_models(home: Path) -> None:
+    """Write a checkpoint under `home` for each of the `DERIVATIONS` that has none yet."""
+    for name, derive in DERIVATIONS.items():
+        if not (home / name).exists():
+            torch.manual_seed(0)
+            tokenizer = AutoTokenizer.from_pretrained(BASE)
+            with staged(home / name, folder=True) as draft:
+                derive(AutoModelForCausalLM.from_pretrained(BASE), tokenizer).save_pretrained(draft)
+                tokenizer.save_pretrained(draft)

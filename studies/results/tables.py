@@ -1,214 +1,227 @@
-"""python -m studies.results.tables: write the stored cells into the docs, between their markers."""
+"""python -m studies.results.tables: write the committed records into the docs, between their markers."""
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
-from studies.results.cells import TABLES, Cell, NotMeasuredError
-from studies.results.edited_models import MODELS, ROOT, TITLES, Edited
-from surgery.base import spell_layers
+from analysis.study.methods import AUDITS
+from analysis.study.records import OLDER, Record, made, older, provenance
+from analysis.study.reversals import PROBABLY_GONE, VERDICTS
+from studies.records import ROOT, configs, figure, stored
+from surgery.base import spell_layers, write_text
 
+Records = Sequence[Record]
 Rows = Iterator[Iterable[object]]
 
-
-def _name(edited: Edited) -> str:
-    return f"{TITLES[edited.model]}, {TITLES[edited.editor]}" + ", zsRE" * (edited.source == "zsre")
-
-
-def _total(cells: Iterable[Cell]) -> Counter[str]:
-    total = Counter[str]()
-    for cell in cells:
-        total.update({name: value for name, value in cell.result.items() if isinstance(value, int)})
-    return total
+PAGES = (ROOT / "README.md", ROOT / "docs" / "results.md")
+_MODELS = {"gpt2": "GPT-2", "smollm2": "SmolLM2", "smollm2-135m": "4-bit SmolLM2", "gemma3-270m": "4-bit Gemma 3"}
+_CLEAN = _MODELS | {"distilgpt2": "DistilGPT2"}
+_CLEAN |= {f"{name}-bfloat16": f"{title}, through bfloat16" for name, title in _MODELS.items()}
+_EDITORS = {"rome": "ROME", "simie": "SimIE", "memit": "MEMIT", "alphaedit": "AlphaEdit", "ft": "fine-tuning"}
+_GIVEN = {"gates": "no base", "keep": "`--keep`", "with-base": "`--base`", "oracle": "oracle"}
+_GIVEN |= {"wording": "no base", "wording-with-base": "`--base`"}
+_PAPER = {"released": "`released`", "gates": "our default", "told": "our default, told the layers"}
 
 
-def _of(part: int, whole: int) -> str:
-    return f"{part}/{whole}" if whole else "not run"
+def _where(records: Records, **wanted: object) -> list[Record]:
+    """The records whose labels have these values. A dict or a tuple stands for any of its members."""
+    allowed = {label: value if isinstance(value, dict | tuple) else [value] for label, value in wanted.items()}
+    return [one for one in records if all(one["labels"][label] in values for label, values in allowed.items())]
 
 
-def _done(cells: Iterable[Cell]) -> list[Cell]:
-    """The cells that the present code has measured."""
-    if not (done := [cell for cell in cells if cell.is_current]):
-        raise NotMeasuredError
-    return done
+def _models(records: Records, titles: dict[str, str] = _MODELS) -> dict[str, list[Record]]:
+    return {title: found for model, title in titles.items() if (found := _where(records, model=model))}
 
 
-def _scores(cells: list[Cell]) -> Rows:
+def _value(record: Record, group: str, metric: str, prompts: str = "") -> float:
+    return row["value"] if (row := figure(record, group, metric, prompts)) else 0
+
+
+def _count(records: Records, group: str, metric: str) -> int:
+    return round(sum(_value(record, group, metric) for record in records))
+
+
+def _mark(text: object, records: Records) -> str:
+    return f"{text}{f' {OLDER}' * any(map(older, records))}"
+
+
+def _of(records: Records, group: str, part: str, whole: str | None) -> str:
+    total = _count(records, group, whole) if whole else len(records)
+    return _mark(f"{_count(records, group, part)}/{total}", records) if records else "not run"
+
+
+def _kept(records: Records) -> str:
+    rows = [row for record in records if (row := figure(record, "remaining", "agreement", "edit"))]
+    kept = sum(round(row["value"] * row["n"] / 100) for row in rows)
+    return _mark(f"{kept}/{sum(row['n'] for row in rows)}", records) if rows else "not run"
+
+
+def _editor(record: Record) -> str:
+    return _EDITORS[record["labels"]["editor"].split("-")[0]]  # "rome-5" is ROME in layer 5
+
+
+def headline(records: Records) -> Rows:
+    models = _models(records)
+    yield "", *models
+    blind = [_where(own, method="gates") for own in models.values()]
+    yield "undone edits that survive", *(_of(own, "counts", "survive", "took") for own in blind)
+    yield "other edits that answer as before", *map(_kept, blind)
+    for method, given in zip(AUDITS, ("from the model alone", "with the base"), strict=True):
+        named = (_of(_where(own, method=method), "audit", "named", "edits") for own in models.values())
+        yield f"subjects that `audit` names, {given}", *named
+
+
+def reversal(records: Records) -> Rows:
     yield "edits", "given", "survive", "KL from the original", "others kept", "their KL"
-    for above, cell in zip([None, *(cell.given["edited"] for cell in cells)], cells, strict=False):
-        got, edited = cell.result, cell.given["edited"]
-        yield (
-            f"{_name(edited)}, {len(edited.facts)}" * (edited != above),
-            cell.label + " (other layers)" * (not got["layers_right"]),
-            _of(got["survive"], got["took"]),
-            f"{got['kl']:.2f}",
-            _of(got["kept"], got["count"]),
-            f"{got['kept_kl']:.2f}",
-        )
+    for model, own in _models(records).items():
+        above = None
+        for record in own:
+            labels, layers = record["labels"], figure(record, "run", "layers_right")
+            edits = f"{model}, {_editor(record)}{', zsRE' * (labels['dataset'] == 'zsre')}, {labels['n_edits']}"
+            undone, others = (
+                _mark(f"{_value(record, group, 'kl', 'edit'):.2f}", [record]) for group in ("reversed", "remaining")
+            )
+            given = _GIVEN[labels["method"]] + " (other layers)" * bool(layers and not layers["value"])
+            survive = _of([record], "counts", "survive", "took")
+            yield edits * (edits != above), given, survive, undone, _kept([record]), others
+            above = edits
 
 
-def coverage() -> Rows:
-    yield "group", "cells measured", "processor"
-    for name, cells in TABLES.items():
-        processors = [cell.result["processor"] for cell in cells if cell.is_current]
-        yield f"`{name}`", _of(len(processors), len(cells)), "; ".join(dict.fromkeys(processors))
-
-
-def headline() -> Rows:
-    yield "", *(TITLES[model] for model in MODELS)
-    blind = [cell for cell in _done(TABLES["reversal"] + TABLES["twenty"]) if cell.label == "no base"]
-    blind = [cell for cell in blind if cell.given["edited"].editor != "ft"]
-    totals = [_total(cell for cell in blind if cell.given["edited"].model == model) for model in MODELS]
-    yield "undone edits that survive", *(_of(total["survive"], total["took"]) for total in totals)
-    yield "other edits that answer as before", *(_of(total["kept"], total["count"]) for total in totals)
-    for base, label in ((False, "from the model alone"), (True, "with the base")):
-        totals = [_total(_audits("20", base, model)) for model in MODELS]
-        yield f"subjects that `audit` names, {label}", *(_of(total["named"], total["edits"]) for total in totals)
-
-
-def reversal() -> Rows:
-    return _scores(_done(TABLES["reversal"] + TABLES["twenty"]))
-
-
-def paper() -> Rows:
-    groups = ("reversed, rephrase", "reversed, edit prompt", "remaining, rephrase", "remaining, edit prompt")
-    yield "editor", "method", *groups, "survive"
-    done = _done(TABLES["paper"])
-    for cell in TABLES["paper"]:
-        scores = ["not run", *[""] * len(groups)]
-        if cell in done:
-            pairs = zip(cell.result["agree"], cell.result["kl"], strict=True)
-            scores = [*(f"{100 * agree:.0f} / {kl:.2f}" for agree, kl in pairs), cell.result["survive"]]
-        yield TITLES[cell.given["edited"].editor], cell.label, *scores
-
-
-def verdicts() -> Rows:
+def verdicts(records: Records) -> Rows:
     yield "reversals", "verdict", "edits", "of which survive"
-    for label, names in (("as they come", ("reversal", "twenty")), ("too weak on purpose", ("weak",))):
-        count = Counter[tuple[str, bool]]()
-        for cell in _done(cell for name in names for cell in TABLES[name]):
-            for line in cell.result["verdicts"]:
-                word = f"`{line['verdict']}`" + ", probably gone" * line["probably_gone"]
-                count[word, line["survives"]] += line["count"]
-        for at, word in enumerate(dict.fromkeys(word for (word, _), _ in count.most_common())):
-            yield label * (not at), word, count[word, True] + count[word, False], count[word, True]
+    for title, methods in (("as they come", _GIVEN), ("too weak on purpose", "weak")):
+        own = _where(records, method=methods)
+        counts = {word: count for word in VERDICTS if (count := _count(own, "verdicts", word))}
+        for at, word in enumerate(sorted(counts, key=counts.__getitem__, reverse=True)):
+            spelled = f"`weakened`, {word}" if word == PROBABLY_GONE else f"`{word}`"
+            survive = _count(own, "verdicts", f"{word} and survives")
+            yield title * (not at), spelled, _mark(counts[word], own), _mark(survive, own)
 
 
-def derived() -> Rows:
-    yield "made from GPT-2 by", "status", "kind", "status with five edits on top", "named"
-    for plain, edited in zip(TABLES["derived"][::2], TABLES["derived"][1::2], strict=True):
-        alone, both = plain.result, edited.result
-        yield plain.given["name"], alone["status"], ", ".join(alone["kinds"]), both["status"], _of(both["named"], 5)
+def audit(records: Records) -> Rows:
+    columns = {
+        model + ", with the base" * (method == "audit-base"): own
+        for method in AUDITS
+        for model, own in _models(_where(records, method=method)).items()
+    }
+    yield "", *columns
+
+    def line(title: str, part: str, whole: str | None, **wanted: object) -> Rows:
+        if _where(records, **wanted):
+            yield title, *(_of(_where(own, **wanted), "audit", part, whole) for own in columns.values())
+
+    yield from line("checkpoints whose layers are right", "layers_right", None)
+    for count, editor in ((20, "rome"), (20, "memit"), (100, "memit")):
+        yield from line(f"named, of {count} {_EDITORS[editor]} edits", "named", "edits", n_edits=count, editor=editor)
+    yield from line("named, of single edits and trigger words", "named", "edits", n_edits=1)
+    yield from line("finds that hold no invented word", "faithful", "finds")
+    yield from line("finds that set off no edit", "false", "finds")
+    yield from line("named ones whose text is the whole subject", "exact", "named")
+    yield from line("named ones whose answer is in the first three", "answered", "named")
+    for editor in ("rome", "memit"):
+        title = f"{_EDITORS[editor]} edits left after undoing all finds"
+        yield from line(title, "left", "took", n_edits=20, editor=editor)
 
 
-def clean() -> Rows:
+def clean(records: Records) -> Rows:
     yield "model", "finds"
-    done = _done(TABLES["clean"])
-    for cell in TABLES["clean"]:
-        title = TITLES[cell.given["model"]] + ", through bfloat16" * cell.given["rounded"]
-        yield title, cell.result["finds"] if cell in done else "not run"
+    for model, own in _models(records, _CLEAN).items():
+        yield model, _mark(_count(own, "audit", "finds"), own)
 
 
-def detection() -> Rows:
+def derived(records: Records) -> Rows:
+    yield "made from GPT-2 by", "status", "kind", "status with five edits on top", "named"
+    for alone in _where(records, editor="none"):
+        (both,) = _where(records, model=alone["labels"]["model"], editor="memit")
+        status, edited = (_mark(record["status"], [record]) for record in (alone, both))
+        named = _of([both], "audit", "named", "edits")
+        yield alone["labels"]["model"], status, ", ".join(alone["kinds"]), edited, named
+
+
+def detection(records: Records) -> Rows:
     yield "model", "edits", "layers right", "by weights alone", "edits found", "false alarms"
-    groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
-    for cell in sorted(_done(TABLES["detection"]), key=lambda cell: MODELS.index(cell.given["model"])):
-        edited = cell.given["edited"]
-        kind = f"{len(edited.facts)} by {TITLES[edited.editor]}" if edited else "none"
-        groups.setdefault((TITLES[cell.given["model"]], kind), []).append(cell.result)
-    for (model, kind), results in groups.items():
-        wrong = [
-            spell_layers(got["layers"]) + " for " + spell_layers(got["true"])
-            for got in results
-            if got["layers"] and got["layers"] != got["true"] and got["true"]
-        ]
-        right, alone = (
-            _of(sum(got[key] == got["true"] for got in results), len(results)) for key in ("layers", "alone")
-        )
-        found, edits, alarms, unedited = (
-            sum(got[key] for got in results) for key in ("found", "edits", "alarms", "unedited")
-        )
-        note = f" (named {'; '.join(wrong)})" * bool(wrong)
-        yield model, kind, right + note, alone, _of(found, edits) * bool(edits), _of(alarms, unedited) * bool(unedited)
+    for model, own in _models(records).items():
+        kinds: dict[str, list[Record]] = {}
+        for record in sorted(own, key=lambda record: record["labels"]["n_edits"]):
+            count = record["labels"]["n_edits"]
+            kinds.setdefault(f"{count} by {_editor(record)}" if count else "none", []).append(record)
+        for kind, group in kinds.items():
+            yield model, kind, *_detected(group)
 
 
-def _audits(label: str | None, base: bool, model: str) -> list[Cell]:
-    return [
-        cell
-        for cell in TABLES["audit"]
-        if label in (None, cell.label) and cell.given["with_base"] == base and cell.given["edited"].model == model
-        if cell.is_current
-    ]
+def _detected(records: Records) -> Iterator[str]:
+    def share(metric: str, wholes: list[int]) -> str:
+        percents = (_value(record, "detection", metric, "rephrase") for record in records)
+        part = sum(round(percent * whole / 100) for percent, whole in zip(percents, wholes, strict=True))
+        return _mark(f"{part}/{sum(wholes)}", records) if sum(wholes) else ""
+
+    pairs = [(record["layers"], record["edited_layers"]) for record in records]
+    wrong = [f"{spell_layers(got)} for {spell_layers(true)}" for got, true in pairs if got and true and got != true]
+    edits = [record["labels"]["n_edits"] for record in records]
+    yield share("layers_right", [1] * len(records)) + f" (named {'; '.join(wrong)})" * bool(wrong)
+    yield share("layers_right_without_facts", [1] * len(records))
+    yield share("found", edits)
+    yield share("false_alarms", [record["rows"][0]["n"] - record["labels"]["n_edits"] for record in records])
 
 
-def audit() -> Rows:
-    columns = [(base, model) for base in (False, True) for model in MODELS]
-    yield "", *(TITLES[model] + ", with the base" * base for base, model in columns)
-
-    def line(title: str, label: str | None, part: str, whole: str | None, editor: str | None = None) -> list[str]:
-        chosen = [
-            [c for c in _audits(label, *column) if editor in (None, c.given["edited"].editor)] for column in columns
-        ]
-        counts = [(_total(cells)[part], _total(cells)[whole] if whole else len(cells)) for cells in chosen]
-        return [title, *(_of(*pair) if cells else "not run" for pair, cells in zip(counts, chosen, strict=True))]
-
-    yield line("checkpoints whose layers are right", None, "layers_right", None)
-    for editor in ("rome", "memit"):
-        yield line(f"named, of 20 {TITLES[editor]} edits", "20", "named", "edits", editor)
-    yield line("named, of 100 MEMIT edits", "100", "named", "edits")
-    yield line("named, of single edits and trigger words", "single", "named", "edits")
-    yield line("finds that hold no invented word", None, "faithful", "finds")
-    yield line("finds that set off no edit", None, "false", "finds")
-    yield line("named ones whose text is the whole subject", None, "exact", "named")
-    yield line("named ones whose answer is in the first three", None, "answered", "named")
-    for editor in ("rome", "memit"):
-        yield line(f"{TITLES[editor]} edits left after undoing all finds", "20", "left", "took", editor)
-
-
-def components() -> Rows:
-    got = TABLES["anatomy"][0].result
-    yield "top components", *got["share"]["rank"]
-    for title, values in (
-        ("share of the true update", got["share"]["share"]),
-        ("the same for a random change", got["share"]["chance"]),
-        ("share of the output at edited subjects", got["flow"]["facts"]),
-        ("the same at ordinary subjects", got["flow"]["controls"]),
-    ):
-        yield title, *(f"{value:.0%}" for value in values)
-
-
-def gates() -> Rows:
-    got = TABLES["anatomy"][0].result
-    sparsity, pruning, overlap = got["sparsity"], got["pruning"], got["overlap"]
-    yield "measure", "value", "baseline"
-    both = [", ".join(f"{value:.2f}" for value in sparsity[name]) for name in ("gini", "gini_vectors")]
-    yield "Gini of the changes to U and V", both[0], f"{both[1]}, the vectors themselves"
-    tenth = [value for value, percent in zip(pruning["reversal"], pruning["percent"], strict=True) if percent == 10]
-    yield "reversal with the strongest 10% of the changes", f"{tenth[0]:.0%}", f"{tenth[1]:.0%}, with a random 10%"
-    yield "Jaccard overlap of two facts' gates", f"{overlap['mean'][0]:.3f}", f"{overlap['shuffled'][0]:.3f}, shuffled"
+def paper(records: Records) -> Rows:
+    sides = [(group, prompts) for group in ("reversed", "remaining") for prompts in ("rephrase", "edit")]
     yield (
-        "KL on other facts when one is reversed",
-        f"{got['harm']['others']:.3f}",
-        f"{got['harm']['own']:.2f}, on that one",
+        "editor",
+        "method",
+        *(f"{group}, {prompts.replace('edit', 'edit prompt')}" for group, prompts in sides),
+        "survive",
     )
+    for editor in _EDITORS:
+        for method, title in _PAPER.items():
+            for record in _where(records, editor=editor, method=method):
+                pairs = (
+                    [_value(record, group, name, prompts) for name in ("agreement", "kl")] for group, prompts in sides
+                )
+                figures = [*(f"{agree:.0f} / {kl:.2f}" for agree, kl in pairs), _count([record], "counts", "survive")]
+                yield _EDITORS[editor], title, *(_mark(text, [record]) for text in figures)
 
 
-def _markdown(match: re.Match[str]) -> str:
-    makers = (coverage, headline, reversal, paper, verdicts, detection, audit, clean, derived, components, gates)
-    try:
-        head, *body = (list(map(str, row)) for row in {maker.__name__: maker for maker in makers}[match[1]]())
-    except NotMeasuredError:
-        lines = ["This table has not been measured on the present code."]
-    else:
+def _tables(records: Records) -> dict[Callable[[Records], Rows], Records]:
+    """Each table, and the records that it rests on."""
+    trained = _where(records, model=_MODELS)
+    audits = [record for record in _where(trained, method=AUDITS) if record["labels"]["n_edits"]]
+    papers = _where(trained, model="gpt2", dataset="counterfact", n_edits=100, method=_PAPER)
+    return {
+        headline: _where(trained, method="gates") + _where(audits, n_edits=20),
+        reversal: _where(trained, method=_GIVEN),
+        verdicts: [record for record in trained if figure(record, "verdicts", "removed")],
+        audit: audits,
+        clean: _where(records, editor="none", method="audit"),
+        derived: _where(records, method="audit-gpt2"),
+        detection: _where(trained, method="detect"),
+        paper: [record for record in papers if figure(record, "reversed", "kl", "rephrase")],
+    }
+
+
+def with_tables(text: str, records: Records) -> str:
+    """The page, with each table written anew between its markers."""
+    tables = {maker.__name__: (maker, own) for maker, own in _tables(records).items()}
+
+    def markdown(match: re.Match[str]) -> str:
+        maker, own = tables[match[1]]
+        head, *body = (list(map(str, row)) for row in maker(own))
         lines = [f"| {' | '.join(row)} |" for row in (head, *body)]
         lines.insert(1, "|---" * len(head) + "|")
-    return "\n".join([f"<!-- table: {match[1]} -->", *lines, "<!-- end -->"])
+        return "\n".join([f"<!-- table: {match[1]} -->", *lines, "", provenance(map(made, own)), "<!-- end -->"])
+
+    return re.sub(r"<!-- table: (\w+) -->.*?<!-- end -->", markdown, text, flags=re.DOTALL)
+
+
+def all_records() -> list[Record]:
+    return [record for config in configs(Path(__file__).parent, ()) for record in stored(config)]
+
+
+def write_tables() -> None:
+    records = all_records()
+    for page in PAGES:
+        write_text(page, with_tables(page.read_text(encoding="utf-8"), records))
 
 
 if __name__ == "__main__":
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
-        text = re.sub(
-            r"<!-- table: (\w+) -->.*?<!-- end -->", _markdown, page.read_text(encoding="utf-8"), flags=re.DOTALL
-        )
-        page.write_text(text, encoding="utf-8")
+    write_tables()

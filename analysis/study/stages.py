@@ -1,0 +1,39 @@
+"""The version of each stage's method, and which stages a cell's figures depend on."""
+
+from collections.abc import Mapping
+
+from analysis.study.methods import AUDITS, YARDSTICKS
+from analysis.study.specs import UNEDITED, Cell, Edit
+from surgery.base import digest
+from surgery.reversal import reverse_settings
+
+# Raise a number when that stage's method changes. `make check` says when. A stage can use those before it.
+VERSIONS = {"editing": 1, "detection": 1, "reversal": 1, "audit": 1}
+
+
+def stages_of(cell: Cell) -> dict[str, int]:
+    """The present versions of the stages that the cell runs."""
+    method, measures = cell.method, cell.measures
+    audits, reverses = method.method in AUDITS, method.method not in YARDSTICKS
+    settings = reverse_settings(method.preset, 1, method.settings)
+    # The paper's method, told the layers, is the one kind of reversal that never asks what looks edited.
+    examines = method.layers == "auto" or settings.spare_unedited or settings.rounds > 0 or measures.verdicts
+    used = {
+        "editing": cell.edit.editor.editor != UNEDITED,
+        "detection": method.method == "detect" or audits or (reverses and examines),
+        "reversal": reverses or (audits and measures.undo_finds),
+        "audit": audits,
+    }
+    return {stage: version for stage, version in VERSIONS.items() if used[stage]}
+
+
+def older_stages(stages: Mapping[str, int]) -> list[str]:
+    """Those of a record's stages whose version has gone up since."""
+    return [stage for stage, version in VERSIONS.items() if stages.get(stage, version) < version]
+
+
+def cache_key(unit: Edit | Cell) -> str:
+    """Names an edit's patch, and unfinished work, so that no later version of a stage takes them up."""
+    stages = stages_of(unit) if isinstance(unit, Cell) else {"editing": VERSIONS["editing"]}
+    raised = {stage: version for stage, version in stages.items() if version > 1}
+    return digest(unit.name, raised) if raised else unit.name  # the first release's folders use the bare name

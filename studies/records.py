@@ -1,0 +1,45 @@
+"""The committed records of a config: NAME.jsonl beside NAME.toml, with one of the runner's records on each line."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+from analysis.study.folder import Folder
+from analysis.study.records import Record
+from analysis.study.runner import run_study
+from surgery.base import json_text, write_text
+
+ROOT = Path(__file__).parents[1]
+RUNS = ROOT / "runs"
+_QUOTES_THE_DATA = ("facts", "finds", "generations")
+
+
+def configs(folder: Path, names: Iterable[str]) -> list[Path]:
+    """The folder's configs with these names, or all of them."""
+    known = {file.stem: file for file in sorted(folder.glob("*.toml"))}
+    if unknown := [name for name in names if name not in known]:
+        raise SystemExit(f"There is no config called {unknown[0]}. The configs are: {', '.join(known)}.")
+    return [known[name] for name in names or known]
+
+
+def stored(config: Path) -> list[Record]:
+    file = config.with_suffix(".jsonl")
+    return [json.loads(line) for line in file.read_text(encoding="utf-8").splitlines()] if file.exists() else []
+
+
+def store(config: Path, records: Iterable[Record]) -> None:
+    kept = ({key: value for key, value in record.items() if key not in _QUOTES_THE_DATA} for record in records)
+    write_text(config.with_suffix(".jsonl"), "".join(json_text(record) + "\n" for record in kept))
+
+
+def measure(config: Path, out: Path) -> list[Record]:
+    """Run the study, and give a record of each of its cells."""
+    if failed := len(run_study(config, out).failures):
+        raise SystemExit(f"{failed} cells of {config.name} failed: see {out / 'failures.jsonl'}. Nothing was stored.")
+    return list(Folder(out).records())
+
+
+def figure(record: Record, group: str, metric: str, prompts: str = "") -> Record | None:
+    """The row that has this `value`, measured on `n` cases."""
+    wanted = (group, prompts, metric)
+    return next((row for row in record["rows"] if (row["group"], row["prompts"], row["metric"]) == wanted), None)
