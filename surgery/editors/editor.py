@@ -6,7 +6,7 @@ from typing import Any
 
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
-from surgery.base.results import data_frame, mean
+from surgery.base.results import data_frame, mean, table_html
 from surgery.base.settings import overridden
 from surgery.editors.goals import Goal
 from surgery.editors.job import History, Job, run_rule
@@ -54,6 +54,10 @@ class EditResult:
     def to_frame(self) -> Any:
         """The facts' outcomes as a pandas DataFrame."""
         return data_frame(self.facts)
+
+    def _repr_html_(self) -> str:
+        table = self.to_frame().dropna(axis="columns", how="all")
+        return table_html(repr(self), table.sort_values(["took", "efficacy"]) if self.facts else table)
 
     def __repr__(self) -> str:
         took = sum(fact.took for fact in self.facts)
@@ -124,7 +128,7 @@ class Editor:
         standing = [step for step in self._steps if step[0].is_applied(self.model)][:1]
         if len(self._steps) > 1 and not standing:
             warn("The model no longer holds this editor's earlier edits, so its history starts again.")
-        store = Store(None if adapter.hooked else checkpoint)
+        store = Store(adapter.unless_hooked(checkpoint, "checkpoint="))
         job = Job(adapter, self.layers, self.settings, self.corpus, store, progress, standing[0][1] if standing else {})
         changes, history = run_rule(self.editor, job, goals)
         patch = make_patch(adapter, changes)
