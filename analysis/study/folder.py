@@ -138,7 +138,7 @@ class Folder:
 
     def is_done(self, name: str) -> bool:
         try:
-            return "rows" in (held := self._held(name)) and not older(held)
+            return "rows" in (held := self._held(name)) and "error" not in held and not older(held)
         except SurgeryError as error:
             warn(f"{error} The cell runs again.")
             return False
