@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from jaxtyping import Int
+from jaxtyping import Int, Shaped
 from torch import Tensor
 from xxhash import xxh3_128
 
@@ -14,24 +14,29 @@ from surgery.model.tokens import Encoder
 # Where a model came from and where it lies. Every other setting counts.
 _IRRELEVANT = ("_name_or_path", "model_name", "tokenizer_name", "device", "use_chat_template")
 _WORDS = {1: torch.uint8, 2: torch.int16}  # by the size of an element. Larger ones are read as int32.
-_AT_ONCE = 1 << 17  # words
+_AT_ONCE = 1 << 20  # words
 
 
 def weights_checksum(model: Any) -> str:
-    """Of every bit of every weight and buffer. They stay on their devices, and only sums leave.
+    """Of every bit of every weight and buffer. They stay on their devices."""
+    held = (part for module in all_modules(model) for part in (*module._parameters.values(), *module._buffers.values()))
+    total = xxh3_128()
+    for tensor in {id(part): part.detach() for part in held if part is not None and part.numel()}.values():
+        flat = tensor.contiguous().view(-1)
+        total.update(f"{tensor.dtype} {tuple(tensor.shape)}".encode())
+        total.update((flat if flat.is_cpu else folded(flat).cpu()).view(torch.uint8).numpy().data)
+    return total.hexdigest()
+
+
+def folded(flat: Shaped[Tensor, " element"]) -> Int[Tensor, " piece"]:
+    """A few sums that stand for the tensor, so that only they need to leave a GPU.
 
     Each word is multiplied by an odd number that depends on its place. So a change of one word always shows, and
     changes of several cancel with a chance of about 2⁻³² at most. Integer sums wrap around exactly on any device.
     """
-    held = (part for module in all_modules(model) for part in (*module._parameters.values(), *module._buffers.values()))
-    tensors = {id(part): part.detach() for part in held if part is not None and part.numel()}.values()
-    factors = {device: _factors(device) for device in {tensor.device for tensor in tensors}}
-    total = xxh3_128()
-    for tensor in tensors:
-        words = tensor.contiguous().view(-1).view(_WORDS.get(tensor.element_size(), torch.int32))
-        sums = [part.long().mul_(factors[tensor.device][: len(part)]).sum() for part in words.split(_AT_ONCE)]
-        total.update(f"{tensor.dtype} {tuple(tensor.shape)} {torch.stack(sums).tolist()}".encode())
-    return total.hexdigest()
+    words = flat.view(_WORDS.get(flat.element_size(), torch.int32))
+    factors = _factors(min(len(words), _AT_ONCE), flat.device)
+    return torch.stack([part.long().mul_(factors[: len(part)]).sum() for part in words.split(_AT_ONCE)])
 
 
 def settings_checksum(model: Any) -> str:
@@ -48,9 +53,9 @@ def tokenizer_checksum(encoder: Encoder) -> str:
     return digest(rules, special, encoder.vocabulary, tokenizer.chat_template)
 
 
-def _factors(device: torch.device) -> Int[Tensor, " word"]:
+def _factors(count: int, device: torch.device) -> Int[Tensor, " word"]:
     """Odd and without a pattern: each place, scrambled by multiplying and shifting."""
-    mixed = torch.arange(1, _AT_ONCE + 1, device=device)
+    mixed = torch.arange(1, count + 1, device=device)
     for _ in range(3):
         mixed = mixed * 0x5851F42D4C957F2D
         mixed = mixed ^ (mixed >> 29)

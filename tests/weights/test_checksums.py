@@ -12,6 +12,7 @@ import surgery
 from surgery import Patch, SurgeryError, SurgeryWarning
 from surgery.keys.statistics import key_statistics
 from surgery.model.adapter import Adapter
+from surgery.model.identity import folded
 from surgery.weights.low_rank import LowRank
 from surgery.weights.patch import make_patch
 from surgery.weights.tensor_files import Store, read_tensors, write_tensors
@@ -130,3 +131,11 @@ def test_the_key_follows_one_bit_of_any_weight_and_not_the_folder_or_use(load, c
         part.data[(-1,) * part.ndim].view(torch.int32 if dtype == "float32" else torch.int16).add_(1)
         keys.append(adapter.identity())
     assert len(set(keys)) == len(keys)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_sums_that_leave_a_gpu_follow_signs_and_places(dtype):
+    values = torch.arange(1.0, 41.0, dtype=dtype)
+    copies = [values, -values, values.flip(0), values.roll(1)]
+    copies += [values.index_put((pair,), -values[pair]) for pair in torch.combinations(torch.arange(40))]
+    assert len({tuple(folded(copy).tolist()) for copy in copies}) == len(copies)
