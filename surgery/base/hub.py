@@ -49,7 +49,10 @@ def download(name: str, revision: str | None, allow_pickle: bool) -> Path:
     unmerged pull request, or ask for one.
     """
     in_subfolders = [f"*/{pattern}" for pattern in _SMALL_FILES]
-    folder = _fetch(name, revision, [*_SMALL_FILES, _TEMPLATES, "model.safetensors"], _ESSENTIAL, in_subfolders)
+    wanted = [*_SMALL_FILES, _TEMPLATES, "model.safetensors"]
+    if not weight_files(folder := _fetch(name, revision, wanted, _ESSENTIAL, in_subfolders)):
+        with suppress(Exception), _bars_if_watched():  # with no listing, the client gives any part that it has cached
+            folder = _fetch_one_by_one(name, revision, wanted, in_subfolders)
     weights = weight_files(folder) or [folder / "pytorch_model.bin"]
     if is_pickled(weights) and not allow_pickle:
         if (folder / "config.json").exists():
