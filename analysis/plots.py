@@ -16,6 +16,7 @@ from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from surgery.base import table_html, table_text, visible
 
@@ -72,6 +73,19 @@ def short(text: str, letters: int = 20) -> str:
 
 
 def legend(ax: Axes, **options: Any) -> Axes:
+    """In a small plot a long legend would cover the lines, so it goes underneath if the figure can make room."""
+    crowded = len(ax.get_legend_handles_labels()[1]) > _room(ax, "legend.fontsize")[1] / 8
+    if crowded and ax.figure.get_layout_engine() and "loc" not in options:  # type: ignore[union-attr]
+        drop = ax.xaxis.label.get_fontsize() * (3.2 + 1.2 * ax.get_xlabel().count("\n"))  # type: ignore[operator]
+        below = offset_copy(ax.transAxes, ax.figure, y=-drop, units="points")  # type: ignore[arg-type]
+        options |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below, "ncols": 2}
+        options |= {
+            "handlelength": 1.4,
+            "handletextpad": 0.3,
+            "columnspacing": 0.6,
+            "labelspacing": 0.1,
+            "borderpad": 0,
+        }
     for text in ax.legend(**{"frameon": False, **options}).get_texts():
         text.set_parse_math(False)
     return ax
@@ -111,11 +125,15 @@ def plot_by_layer(ax: Axes, table: pd.DataFrame, x: str, y: str, control: str = 
     return legend(ax) if ax.get_legend_handles_labels()[0] else ax
 
 
+def rows_that_fit(ax: Axes) -> int:
+    return max(1, int(_room(ax, "ytick.labelsize")[1] / 1.3))
+
+
 def label_rows(ax: Axes, texts: Sequence[str]) -> None:
     """Users' text as tick labels: never read as mathematics, and thinned out if there are too many."""
-    width, height = _room(ax, "ytick.labelsize")
-    ticks = range(0, len(texts), math.ceil(len(texts) / height))
-    ax.set_yticks(ticks, [short(texts[at], max(12, min(24, int(0.8 * width)))) for at in ticks], parse_math=False)
+    letters = max(10, min(24, int(0.6 * _room(ax, "ytick.labelsize")[0])))
+    ticks = range(0, len(texts), math.ceil(len(texts) / rows_that_fit(ax)))
+    ax.set_yticks(ticks, [short(texts[at], letters) for at in ticks], parse_math=False)
 
 
 def numbered(texts: Iterable[str]) -> list[str]:
@@ -135,6 +153,7 @@ def heatmap(ax: Axes, values: Any, label: str, signed: float | None = None, **op
     image = ax.imshow(matrix, **{"aspect": "auto", "interpolation": "nearest", **options})
     ax.figure.colorbar(image, ax=ax).set_label(_wrapped(label, _room(ax, "axes.labelsize")[1]), parse_math=False)
     ax.grid(False)
+    ax.set_facecolor("0.8")  # where there is no value
     whole_numbers(ax.xaxis, ax.yaxis)
     if isinstance(values, pd.DataFrame):
         label_rows(ax, [str(name) for name in values.index])

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from torch import Tensor
 from transformer_lens.patching import layer_pos_patch_setter
 
@@ -77,9 +78,12 @@ class Trace(Result):
         grid = self.table.pivot(index="position", columns="layer", values="probability")
         grid.index = [row.token + "*" * row.subject for row in self.table.drop_duplicates("position").itertuples()]
         title = f"Causal trace of {short(self.subject)} → {short(self.answer.strip())}"
-        ax = axes(ax, title, f"layer of the restored {self.site} output", "token (* subject)")
-        # Up to the clean run, so that a trace which brings nothing back looks like nothing.
-        return heatmap(ax, grid, "probability", vmin=0, vmax=max(self.clean, self.table["probability"].max()))
+        ax = axes(ax, title, f"restored layer ({self.site})", "token (* subject)")
+        # Up to the clean run, so that a trace which brings nothing back looks like nothing. The first layer brings
+        # back so much that a linear scale would hide all others.
+        top = max(self.clean, self.table["probability"].max(), 1e-30)
+        floor = min(max(self.corrupted, 1e-6 * top), top / 10)
+        return heatmap(ax, grid.clip(lower=floor), "probability", norm=LogNorm(floor, top))
 
 
 @standard_torch()

@@ -113,7 +113,7 @@ def _gates(patch: Patch) -> Section:
     pictures = [
         picture("Reversals of unedited subjects are concentrated too, so this is no sign of an edit.", found.plot),
         picture("The factors on the singular vectors' entries, after renormalising.", found.plot_gates),
-        picture("The change in each singular vector, times its singular value.", found.plot_components),
+        picture("The share of the change that lies in the top components.", found.plot_components),
         picture("The neurons that carry most of the change.", found.plot_neurons),
     ]
     shown = found.table.drop(columns="gini_vectors")

@@ -124,7 +124,7 @@ class ForecastCheck(Result):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         title = "Spearman {spearman:.2f}, shuffled up to {shuffled_95:.2f}".format(**self.table.iloc[0])
-        ax = axes(ax, title, "forecast: overlap of the keys", "measured: KL on the other fact")
+        ax = axes(ax, title, "forecast overlap", "measured KL")
         ax.loglog(
             *(self.pairs[name].clip(lower=_FLOOR) for name in ("forecast", "measured")),
             ".",

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from analysis.measures import gini, hoyer, top_share
-from analysis.plots import GREY, Result, axes, colour, legend, log_x, plot_by_layer, style
+from analysis.plots import GREY, Result, axes, colour, legend, log_x, plot_by_layer, rows_that_fit, style
 from analysis.sparsity.gate_changes import Changes, effective_changes, gates_of, relative_gates, shapes
 from surgery import SurgeryError
 from surgery.base import check_number, spell_layers
@@ -47,7 +47,7 @@ class Sparsity(Result):
     def plot(self, ax: Axes | None = None) -> Axes:
         """The share of the change in the largest entries of all layers, beside the control's."""
         title = f"Concentration in {self._where}" + " (no control)" * (not self.controls)
-        ax = axes(ax, title, "largest entries (%)", "share of the squared change (%)")
+        ax = axes(ax, title, "largest entries (%)", "squared change (%)")
         for at, side in enumerate("uv"):
             own, dashed = style(at) | {"markevery": 5, "label": side.upper()}, {"color": colour(at), "linestyle": "--"}
             for changes, look in [(self.changes, own), *((control, dashed) for control in self.controls)]:
@@ -73,17 +73,21 @@ class Sparsity(Result):
         return legend(ax)
 
     def plot_components(self, ax: Axes | None = None) -> Axes:
-        """U and V together. The components are counted from 1."""
-        ax = axes(ax, "Change by component", "singular component", "size of the change")
-        squares = self.components.assign(size=self.components["size"] ** 2, component=self.components["component"] + 1)
-        sizes = (squares.groupby(["layer", "component"])["size"].sum() ** 0.5).reset_index()
+        """How much of each layer's change, in U and V together, lies in its top components."""
+        ax = axes(ax, "Change by component", "top components", "squared change (%)")
+        squares = self.components.assign(size=self.components["size"] ** 2, rank=self.components["component"] + 1)
+        sums = squares.groupby(["layer", "rank"])["size"].sum().groupby("layer")
+        shares = (100 * sums.cumsum() / sums.transform("sum")).reset_index()
         log_x(ax)
-        return plot_by_layer(ax, sizes, "component", "size")
+        ax.set_ylim(0, 103)
+        return plot_by_layer(
+            ax, shares.assign(even=100 * shares["rank"] / shares["rank"].max()), "rank", "size", "even", "even"
+        )
 
     def plot_neurons(self, ax: Axes | None = None, count: int = 15) -> Axes:
         """Where the weights change most, which need not be where the change has most effect."""
-        top = self.neurons.head(count)[::-1]
-        ax = axes(ax, "The neurons that change most", "share of V's squared change (%)", "layer.neuron")
+        ax = axes(ax, "The neurons that change most", "V's squared change (%)", "layer.neuron")
+        top = self.neurons.head(min(count, rows_that_fit(ax)))[::-1]
         ax.barh([f"{row.layer}.{row.neuron}" for row in top.itertuples()], 100 * top["share"], color=colour(0))
         ax.axvline(100 / len(self.neurons), color=GREY, linestyle="--", label="an even share")
         return legend(ax, loc="lower right", frameon=True)
