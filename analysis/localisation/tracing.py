@@ -18,7 +18,7 @@ from analysis.plots import GREY, Result, axes, heatmap, legend, short, style, wh
 from analysis.separability.reversals import patch_of
 from surgery import Fact
 from surgery.base import check_choice, check_number
-from surgery.model import Adapter, Model, Prompt, evaluating, standard_torch
+from surgery.model import Adapter, Model, Prompt, hooked, standard_torch
 
 _SITES = {"mlp": "hook_mlp_out", "attention": "hook_attn_out", "residual": "hook_resid_post"}
 _START = "blocks.0.hook_resid_pre"
@@ -28,13 +28,14 @@ def _batch(adapter: Adapter, rows: Sequence[Sequence[int]]) -> Int[Tensor, "batc
     return torch.tensor(rows, device=adapter.weight(0).device)
 
 
-def _cached(model: Model, ids: Int[Tensor, "batch pos"], names: list[str]) -> tuple[Tensor, Any]:
-    with evaluating(model):
-        return model.run_with_cache(ids, attention_mask=torch.ones_like(ids), names_filter=names)
+def _cached(model: Model, ids: Int[Tensor, "batch pos"], names: list[str]) -> tuple[Tensor, dict[str, Tensor]]:
+    cache: dict[str, Tensor] = {}
+    keep = [(name, lambda value, hook, name=name: cache.update({name: value.clone()})) for name in names]
+    return _logits(model, ids, keep), cache
 
 
 def _logits(model: Model, ids: Int[Tensor, "batch pos"], hooks: list[Any]) -> Float[Tensor, "batch pos vocab"]:
-    with evaluating(model), model.hooks(fwd_hooks=hooks):
+    with hooked(model, hooks):
         return model(ids, attention_mask=torch.ones_like(ids))
 
 

@@ -12,8 +12,9 @@ import torch
 import wordfreq
 
 from surgery.base.files import digest
-from surgery.keys.corpus import model_cache
+from surgery.keys.corpus import shared_cache
 from surgery.model.adapter import Adapter
+from surgery.model.identity import tokenizer_checksum
 from surgery.model.tokens import Encoder, Row
 
 WORD_CONTEXT = "The"  # keeps a word from being a text's first token, which is an attention sink
@@ -33,7 +34,7 @@ class Lexicon:
     """Words are written as in a name, with a capital. The model's own tokens keep their case."""
 
     def __init__(self, adapter: Adapter) -> None:
-        self.encoder, self._store = adapter.encoder.plain, model_cache(adapter)
+        self.encoder, self._store = adapter.encoder.plain, shared_cache()
 
     def __iter__(self) -> Iterator[str]:
         english = ((rank, _as_name(word)) for rank, word in enumerate(wordfreq.iter_wordlist("en")))
@@ -55,8 +56,7 @@ class Lexicon:
     @cached_property
     def signature(self) -> str:
         """Stands for all that the words and their tokens depend on."""
-        tokenizer = self.encoder.tokenizer.backend_tokenizer.to_str()
-        return digest(tokenizer, self.encoder.vocabulary, version("wordfreq"), version("lens-surgery"))
+        return digest(tokenizer_checksum(self.encoder), version("wordfreq"), version("lens-surgery"))
 
     def sample(self, count: int) -> list[str]:
         """Spread evenly over the list's commoner part."""
@@ -67,7 +67,7 @@ class Lexicon:
     def languages(self) -> list[str]:
         """Those beside English whose commonest words the tokenizer spells in few tokens."""
         found = []
-        for language in sorted(set(wordfreq.available_languages("large")) - {"en"}):
+        for language in sorted(set(wordfreq.available_languages("small")) - {"en"}):
             common = list(islice(wordfreq.iter_wordlist(language, "small"), _LANGUAGE_PROBE))
             if len(self.encoder.bare(" " + " ".join(common))) <= _TOKENS_PER_WORD * len(common):
                 found.append(language)
