@@ -12,7 +12,8 @@ from torch import Tensor
 from analysis.controls.random_change import random_like
 from analysis.controls.unedited import ordinary_facts
 from analysis.plots import Result, axes, legend, log_x, plot_by_layer, style
-from surgery import EditResult, Fact, Patch, SurgeryError, capture_keys, detect
+from analysis.separability.reversals import as_one
+from surgery import Edit, EditResult, Fact, Patch, SurgeryError, capture_keys, detect
 from surgery.base import check_choice, spell_layers, warn
 from surgery.facts import as_facts
 from surgery.model import Adapter, Model, standard_torch
@@ -174,7 +175,7 @@ def update_share(edited: Any, original: Any) -> UpdateShare:
 
     Args:
         edited: The edited model, or its matrix.
-        original: The model or matrix before the edit, or the edit's patch or result.
+        original: The model or matrix before the edit, the edit's patch or result, or an `Edit`.
 
     Returns:
         The share at each rank, beside that of a random change with the same singular values in the update's place.
@@ -183,9 +184,9 @@ def update_share(edited: Any, original: Any) -> UpdateShare:
         SurgeryError: If the two do not differ.
     """
     weights, tables, generator = _weights(edited, None), [], torch.Generator().manual_seed(0)
-    original = original.patch if isinstance(original, EditResult) else original
-    if isinstance(original, Patch):
-        if not isinstance(edited, Tensor | Mapping) and not original.is_applied(edited):
+    original = original.patch if isinstance(original, EditResult) else as_one(original)
+    if isinstance(original, Patch | Edit):
+        if isinstance(original, Patch) and not isinstance(edited, Tensor | Mapping) and not original.is_applied(edited):
             warn("The patch is not the last change in this model. The shares hold only if the model has it.")
         updates = {layer: original.delta(layer).to(weights[layer].device) for layer in original.layers}
     else:

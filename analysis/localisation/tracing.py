@@ -15,8 +15,8 @@ from transformer_lens.patching import layer_pos_patch_setter
 
 from analysis.measures import answer_log_probability, with_answer
 from analysis.plots import GREY, Result, axes, heatmap, legend, short, style, whole_numbers
-from analysis.separability.reversals import patch_of
-from surgery import Fact
+from analysis.separability.reversals import as_one, patch_of
+from surgery import Edit, Fact
 from surgery.base import check_choice, check_number
 from surgery.model import Adapter, Model, Prompt, hooked, standard_torch
 
@@ -187,13 +187,14 @@ class Lens(Result):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         ax = axes(ax, f"Logit lens for {short(self.subject)}", "layer", "probability of the answer")
+        *earlier, last = self.table["state"].unique()
         for at, (answer, own) in enumerate(self.table.groupby("answer", sort=False)):
             for state, part in own.groupby("state", sort=False):
-                line, label = ("--", None) if state == "before" else ("-", repr(short(answer.strip())))
+                line, label = ("-", repr(short(answer.strip()))) if state == last else ("--", None)
                 ax.semilogy(part["layer"], part["probability"], line, label=label, **style(at))
-        if "before" in set(self.table["state"]):
-            ax.plot([], [], "--", color=GREY, label="before")
-            ax.plot([], [], color=GREY, label="after")
+        if earlier:
+            ax.plot([], [], "--", color=GREY, label=earlier[0])
+            ax.plot([], [], color=GREY, label=last)
         whole_numbers(ax.xaxis)
         return legend(ax)
 
@@ -216,7 +217,7 @@ def logit_lens(model: Model, fact: Fact, change: Any = None, answers: str | Iter
     Args:
         model: A HookedTransformer or a TransformerBridge.
         fact: Whose main prompt is read.
-        change: A result or a patch, to read before and after it is applied.
+        change: A result or a patch, to read before and after it is applied; or an `Edit`, to read with it on and off.
         answers: One or several, of which all tokens count. By default the model's next token in each state.
 
     Returns:
@@ -225,11 +226,12 @@ def logit_lens(model: Model, fact: Fact, change: Any = None, answers: str | Iter
     Raises:
         SurgeryError: If the patch does not fit the model.
     """
-    adapter, patch = Adapter(model), None if change is None else patch_of(change)
-    states, decode = ("before", "after") if patch else ("now",), adapter.encoder.decode
+    adapter, change = Adapter(model), as_one(change)
+    patch, decode = None if change is None else patch_of(change), adapter.encoder.decode
+    states = ("edit on", "edit off") if isinstance(change, Edit) else ("before", "after") if patch else ("now",)
 
     def entered(state: str) -> Any:
-        return patch.applied(model) if patch and state == "after" else nullcontext()
+        return patch.applied(model) if patch and state == states[1] else nullcontext()
 
     prompts = [with_answer(adapter, fact, text) for text in ([answers] if isinstance(answers, str) else answers or ())]
     for state in () if prompts else states:

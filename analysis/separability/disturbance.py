@@ -14,8 +14,8 @@ from torch import Tensor
 
 from analysis.measures import off_diagonal
 from analysis.plots import Result, axes, colour, heatmap, label_rows, numbered
-from analysis.separability.reversals import facts_of, patch_of
-from surgery import Fact, SurgeryError
+from analysis.separability.reversals import facts_of, one_by_one, patch_of, subjects_of
+from surgery import Edits, Fact, SurgeryError
 from surgery.base import PathLike, check_number, spell_layers
 from surgery.editors import solve
 from surgery.facts import as_facts
@@ -52,14 +52,14 @@ class Interference(Result):
 
 
 @standard_torch()
-def interference(model: Model, facts: Fact | Iterable[Fact], results: Sequence[Any]) -> Interference:
+def interference(model: Model, facts: Fact | Iterable[Fact], results: Edits | Sequence[Any]) -> Interference:
     """Reverse one fact, and measure all.
 
     Args:
         model: The edited model.
         facts: The facts to measure.
-        results: Reversals of one fact each, in any order. There may be fewer than facts. Bare patches name no
-            subject, so the i-th must reverse the i-th fact.
+        results: Reversals or `Edit`s of one fact each, in any order, or a whole split. There may be fewer than facts.
+            Bare patches name no subject, so the i-th must reverse the i-th fact.
 
     Returns:
         The KL of each pair in `matrix`, and a line for each reversal in `table`.
@@ -68,6 +68,8 @@ def interference(model: Model, facts: Fact | Iterable[Fact], results: Sequence[A
         SurgeryError: For fewer than two facts, or a result that belongs to none of them.
     """
     adapter, listed = Adapter(model), as_facts(facts)
+    if isinstance(results, Edits):
+        results = [edit for edit in one_by_one(results) if edit.subjects[0] in {fact.subject for fact in listed}]
     if not 1 <= len(results) <= len(listed) or len(listed) < 2:
         raise SurgeryError(f"Needed: two or more facts, and no more reversals; got {len(listed)} and {len(results)}.")
     subjects, owners = [fact.subject for fact in listed], _owners(listed, results)
@@ -90,13 +92,13 @@ def _owners(facts: Sequence[Fact], results: Sequence[Any]) -> dict[int, Any]:
     """The results by the number of their fact: the one with their subject, and at best their prompt."""
     owners: dict[int, Any] = {}
     for place, result in enumerate(results):
-        own, free = facts_of(result), [at for at in range(len(facts)) if at not in owners]
-        if len(named := dict.fromkeys(fact.subject for fact in own)) > 1:
+        named, prompts = subjects_of(result), [fact.prompt for fact in facts_of(result)]
+        if len(named) > 1:
             raise SurgeryError(f"Each result must reverse one fact, and one reverses {', '.join(named)}.")
-        fitting = [at for at in free if (facts[at].subject in named if own else at == place)]
-        if not fitting:
-            raise SurgeryError(f"No fact is left for the reversal of {own[0].subject if own else f'number {place}'}.")
-        owners[min(fitting, key=lambda at: not own or facts[at].prompt != own[0].prompt)] = result
+        fitting = [at for at, fact in enumerate(facts) if (fact.subject in named if named else at == place)]
+        if not (free := [at for at in fitting if at not in owners]):
+            raise SurgeryError(f"No fact is left for the reversal of {named[0] if named else f'number {place}'}.")
+        owners[min(free, key=lambda at: facts[at].prompt not in prompts)] = result
     return owners
 
 
@@ -105,7 +107,7 @@ def _check_order(subjects: Sequence[str], owners: dict[int, Any], kls: dict[int,
     for at, kl in kls.items():
         most = int(kl.argmax())
         astray = subjects[most] != subjects[at] and kl[most] > 3 * kl[at] + _UNMOVED
-        if astray and not facts_of(owners[at]) and not (most in kls and kls[most].argmax() == most):
+        if astray and not subjects_of(owners[at]) and not (most in kls and kls[most].argmax() == most):
             raise SurgeryError(
                 f"Patch {at} moves {subjects[most]!r} far more than {subjects[at]!r}, so the patches seem to be in "
                 "another order than the facts. The results of reverse_each are matched by subject."

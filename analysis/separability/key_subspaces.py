@@ -11,6 +11,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from torch import Tensor
 
+import surgery
 from analysis.controls.unedited import ordinary_facts
 from analysis.measures import angles_between, basis, off_diagonal, principal_angles
 from analysis.plots import Result, axes, heatmap, label_rows, legend, log_x, numbered, style
@@ -133,7 +134,13 @@ class Scaling(Result):
 
 @standard_torch()
 def separability_scaling(
-    model: Model, facts: Iterable[Fact], patches: Mapping[int, Patch], sample: int = 8, **options: Any
+    model: Model,
+    facts: Iterable[Fact],
+    patches: Mapping[int, Patch],
+    sample: int = 8,
+    *,
+    split: bool = False,
+    **options: Any,
 ) -> Scaling:
     """How overlap, interference and angles change with the number of edits.
 
@@ -142,7 +149,8 @@ def separability_scaling(
         facts: In the order in which they were edited.
         patches: `patches[n]` edits the first n facts into the model.
         sample: How many facts are reversed one by one in each.
-        **options: Go to `reverse_each`.
+        split: Take the true edits apart with `surgery.split`, in place of reversing each fact.
+        **options: Go to `reverse_each`, or to `surgery.split`.
 
     Returns:
         A line for each number of edits.
@@ -156,7 +164,12 @@ def separability_scaling(
         check_number("the number of edits", count, 2, len(listed), whole=True)
         some, top = listed[: min(sample, count)], patch.layers[-1]
         with patch.applied(model):
-            results = reverse_each(model, some, patch.layers, **options)
+            if split:
+                edits = surgery.split(model, listed[:count], patch, **options)
+                results = [edits[name] for name in dict.fromkeys(fact.subject for fact in some) if edits[name]]
+            else:
+                results = reverse_each(model, some, patch.layers, **options)
+            overlap = gate_overlap(results).table
             harm = interference(model, some, results).table
             keys = capture_keys(model, listed[:count], top)[top]
             usual = capture_keys(model, ordinary_facts(listed[:count], count), top)[top]
@@ -165,7 +178,7 @@ def separability_scaling(
         for name, vectors in (("angle", keys), ("angle_ordinary", usual), ("angle_random", noise)):
             angles = principal_angles(vectors[0::2], vectors[1::2])
             row[name] = float(angles.median()) if len(vectors) == count else torch.nan
-        for line in gate_overlap(results).table.itertuples():
+        for line in overlap.itertuples():
             row |= {line.measure: line.mean, f"{line.measure}_shuffled": line.shuffled}
         rows.append(row)
     return Scaling(pd.DataFrame(rows))

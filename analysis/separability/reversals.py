@@ -1,11 +1,11 @@
-"""Reversals that can be compared, since each knows its facts."""
+"""Reversals that can be compared, since each knows its facts. An `Edit` stands for switching it off."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import surgery
-from surgery import Fact, Patch, ReverseResult, ReverseSettings, SurgeryError
+from surgery import Edit, Edits, Fact, Patch, ReverseResult, ReverseSettings, SurgeryError
 from surgery.base import track
 from surgery.facts import as_facts
 from surgery.model import Adapter, Model, standard_torch
@@ -30,10 +30,32 @@ def facts_of(source: Any) -> list[Fact]:
     return [Fact(fact.prompt, fact.subject) for fact in source.facts] if isinstance(source, ReverseResult) else []
 
 
+def subjects_of(source: Any) -> list[str]:
+    return list(
+        source.subjects if isinstance(source, Edit) else dict.fromkeys(fact.subject for fact in facts_of(source))
+    )
+
+
+def one_by_one(sources: Edits | Iterable[Any]) -> list[Any]:
+    """Of a split, the `Edit` of each subject that has one."""
+    return [sources[name] for name in _edited(sources)] if isinstance(sources, Edits) else list(sources)
+
+
+def as_one(source: Any) -> Any:
+    """Of a split, all its subjects' edits together."""
+    return source[_edited(source)] if isinstance(source, Edits) else source
+
+
+def _edited(edits: Edits) -> list[str]:
+    if not edits.edited:
+        raise SurgeryError("The split found no edit, so there is nothing to analyse.")
+    return edits.edited
+
+
 def patch_of(source: Any) -> Patch:
-    patch = getattr(source, "patch", source)
+    patch = source.patch(strength=0.0) if isinstance(source, Edit) else getattr(source, "patch", source)
     if not isinstance(patch, Patch):
-        raise SurgeryError(f"Expected a patch, or a result that holds one; got {type(source).__name__}.")
+        raise SurgeryError(f"Expected a patch, a result that holds one, or an Edit; got {type(source).__name__}.")
     return patch
 
 

@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from analysis.plots import Result, axes, heatmap, label_rows, numbered
-from analysis.separability.reversals import facts_of
-from analysis.sparsity.gate_changes import effective_changes, shapes
-from surgery import SurgeryError
+from analysis.separability.reversals import one_by_one, subjects_of
+from analysis.sparsity.gate_changes import comparable_changes, shapes
+from surgery import Edits, SurgeryError
 from surgery.base import check_choice, check_number, spell_layers
 from surgery.model import standard_torch
 
@@ -49,11 +49,11 @@ class Overlap(Result):
 
 
 @standard_torch()
-def gate_overlap(results: Sequence[Any], share: float = 0.01, seed: int = 0) -> Overlap:
-    """Whether single facts' gates are the same gates.
+def gate_overlap(results: Edits | Sequence[Any], share: float = 0.01, seed: int = 0) -> Overlap:
+    """Whether single facts' gates are the same gates, or their edits lie in the same entries.
 
     Args:
-        results: From `reverse_each`, or plain tensors of changes.
+        results: From `reverse_each` or `surgery.split`, or a list of `Edit`s or of plain tensors of changes.
         share: Jaccard compares this strongest share of each fact's changes. The cosine takes all, with their signs.
         seed: For the baseline, which shuffles entries within each component.
 
@@ -64,10 +64,10 @@ def gate_overlap(results: Sequence[Any], share: float = 0.01, seed: int = 0) -> 
         SurgeryError: Unless there are two or more sets of gates of one shape.
     """
     check_number("share", share, 0, 1, above=True)
-    changes = [effective_changes(result) for result in results]
+    changes = comparable_changes(results := one_by_one(results))
     if len(changes) < 2 or any(shapes(own) != shapes(changes[0]) for own in changes):
         raise SurgeryError(
-            "Overlap needs two or more sets of gates on the same layers and rank, as reverse_each gives."
+            "Overlap needs two or more edits, or sets of gates on the same layers and rank, as reverse_each gives."
         )
     generator = torch.Generator().manual_seed(seed)
 
@@ -78,7 +78,7 @@ def gate_overlap(results: Sequence[Any], share: float = 0.01, seed: int = 0) -> 
         _overlaps(torch.stack([torch.cat([how(part).flatten() for part in own.values()]) for own in changes]), share)
         for how in (torch.clone, shuffle)
     )
-    subjects = [", ".join(fact.subject for fact in facts_of(own)) or f"fact {at}" for at, own in enumerate(results)]
+    subjects = [", ".join(subjects_of(own)) or f"fact {at}" for at, own in enumerate(results)]
     columns = dict(zip(_MEASURES, real, strict=True))
     columns |= {f"{name}_shuffled": matrix for name, matrix in zip(_MEASURES, shuffled, strict=True)}
     pairs = pd.DataFrame(

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from analysis.measures import gini, hoyer, top_share
 from analysis.plots import GREY, Result, axes, colour, legend, log_x, plot_by_layer, rows_that_fit, style
-from analysis.sparsity.gate_changes import Changes, effective_changes, gates_of, relative_gates, shapes
-from surgery import SurgeryError
+from analysis.separability.reversals import as_one
+from analysis.sparsity.gate_changes import Changes, effective_changes, gates_of, random_changes, relative_gates, shapes
+from surgery import Edit, SurgeryError
 from surgery.base import check_number, spell_layers
 from surgery.model import standard_torch
 
@@ -95,14 +96,14 @@ class Sparsity(Result):
 
 @standard_torch()
 def gate_sparsity(source: Any, moved: float = 0.1, *, control: Any = None) -> Sparsity:
-    """How concentrated the gates' changes are.
+    """How concentrated the changes of gates are, or those of an `Edit`.
 
     Args:
-        source: A reversal's result, a patch, gates, or a plain entry × component tensor of changes.
-        moved: An entry has moved if its factor is further than this from 1; in a plain tensor, if it is over this share
+        source: A reversal's result, a patch, gates, an `Edit`, or a plain entry × component tensor of changes.
+        moved: An entry has moved if its factor is further than this from 1; without gates, if it is over this share
             of the largest.
         control: The same reversal where there is no edit: from `control_reversal`, or made in the unedited model.
-            A list of several is better.
+            A list of several is better. An `Edit` gets three random changes with its singular values by default.
 
     Returns:
         The measures by layer and side, beside the control's. Without one they do not show that an edit is sparse.
@@ -112,12 +113,14 @@ def gate_sparsity(source: Any, moved: float = 0.1, *, control: Any = None) -> Sp
         SurgeryError: If there are no gates, or the control's are on other layers or of another rank.
     """
     check_number("moved", moved)
-    changes = effective_changes(source)
+    changes = effective_changes(source := as_one(source))
     listed = control if isinstance(control, list | tuple) else [] if control is None else [control]
     controls = [effective_changes(own) for own in listed]
+    if control is None and isinstance(source, Edit):
+        controls = [random_changes(source, seed) for seed in range(3)]
     if any(shapes(own) != shapes(changes) for own in controls):
         raise SurgeryError("The control must have the same layers and rank, as control_reversal gives it.")
-    gates = {} if isinstance(source, Tensor) else gates_of(source)
+    gates = {} if isinstance(source, Tensor | Edit) else gates_of(source)
     factors = {(layer, side): relative_gates(part, side) for layer, part in gates.items() for side in "uv"}
     summary, components = [], []
     for (layer, side), change in changes.items():

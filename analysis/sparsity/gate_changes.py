@@ -1,13 +1,17 @@
-"""What gates really do to the singular vectors."""
+"""What gates really do to the singular vectors, and what switching an `Edit` off does to them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery import Gates, SurgeryError
-from surgery.model import standard_torch
+from analysis.controls.random_change import random_like
+from analysis.separability.reversals import as_one
+from surgery import Edit, Gates, SurgeryError
+from surgery.model import Adapter, standard_torch
+from surgery.weights import Spectrum, decompose
 
 Changes = dict[tuple[int, str], Float[Tensor, "entry component"]]
 
@@ -26,15 +30,18 @@ def effective_changes(source: Any) -> Changes:
     """What gates do to the singular vectors. A column's common scale, which renormalising cancels, counts as nothing.
 
     Args:
-        source: A reversal's result, a patch, a `GatedSVD` or gates. A plain tensor is taken to be such a change
-            already.
+        source: A reversal's result, a patch, a `GatedSVD`, gates, or an `Edit`. A plain tensor is taken to be such a
+            change already.
 
     Returns:
-        By (layer, side), σ·(Ũ − U) or σ·(Ṽ − V).
+        By (layer, side), σ·(Ũ − U) or σ·(Ṽ − V). For an `Edit`, the change of σ·V that switches it off exactly while U
+        stays, over all components.
 
     Raises:
-        SurgeryError: If there are no gates.
+        SurgeryError: If there are no gates, or the `Edit` is empty.
     """
+    if isinstance(source := as_one(source), Edit):
+        return edit_changes(source, whole_spectra(source, source.layers))
     if isinstance(source, Tensor):
         return {(0, "v"): source.detach().cpu().float().reshape(len(source), -1)}
     changes: Changes = {}
@@ -42,6 +49,34 @@ def effective_changes(source: Any) -> Changes:
         (left, right), spectrum = gates.vectors(), gates.spectrum
         for side, change in (("u", left - spectrum.left), ("v", right - spectrum.right)):
             changes[layer, side] = change.masked_fill(change.abs() < 1e-6, 0) * spectrum.values  # less rounding
+    return changes
+
+
+def comparable_changes(sources: Sequence[Any]) -> list[Changes]:
+    """Edits of one model share its decomposition, and each is given for the layers of all."""
+    if not sources or not all(isinstance(own, Edit) and own.model is sources[0].model for own in sources):
+        return [effective_changes(own) for own in sources]
+    spectra = whole_spectra(sources[0], sorted({layer for own in sources for layer in own.layers}))
+    return [edit_changes(own, spectra) for own in sources]
+
+
+def whole_spectra(edit: Edit, layers: Iterable[int]) -> dict[int, Spectrum]:
+    adapter = Adapter(edit.model)
+    return {layer: decompose(adapter.weight(layer).cpu(), min(adapter.d_model, adapter.d_mlp)) for layer in layers}
+
+
+def edit_changes(edit: Edit, spectra: Mapping[int, Spectrum]) -> Changes:
+    if not edit:
+        raise SurgeryError(f"{edit!r} is empty, so there is nothing to analyse.")
+    return {(layer, "v"): -edit.delta(layer).T @ spectrum.left for layer, spectrum in spectra.items()}
+
+
+def random_changes(edit: Edit, seed: int) -> Changes:
+    """The same for a random change with the edit's singular values, put in its place before the SVD."""
+    adapter, generator, changes = Adapter(edit.model), torch.Generator().manual_seed(seed), {}
+    for layer in edit.layers:
+        change = random_like(own := edit.delta(layer), generator)
+        changes[layer, "v"] = -change.T @ decompose(adapter.weight(layer).cpu() - own + change, min(own.shape)).left
     return changes
 
 

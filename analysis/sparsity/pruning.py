@@ -11,14 +11,14 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from analysis.plots import Result, axes, legend, log_x, style
-from analysis.separability.reversals import facts_of
-from analysis.sparsity.gate_changes import effective_changes, gates_of, relative_gates
-from surgery import Fact, Gates, Patch, SurgeryError, capture_keys
+from analysis.separability.reversals import as_one, facts_of
+from analysis.sparsity.gate_changes import edit_changes, effective_changes, gates_of, relative_gates, whole_spectra
+from surgery import Edit, Fact, Gates, Patch, SurgeryError, capture_keys
 from surgery.base import check_number, spell_layers
 from surgery.facts import as_facts
-from surgery.model import Adapter, Model, standard_torch
+from surgery.model import Adapter, Model, Row, standard_torch
 from surgery.scoring import kl_divergence, next_logits
-from surgery.weights import make_patch
+from surgery.weights import LowRank
 
 _NO_EFFECT = 1e-6  # a KL that rounding alone can give
 
@@ -63,7 +63,7 @@ def pruning_curve(
 
     Args:
         model: The edited model.
-        result: A reversal by `gates`, its patch, or its gates.
+        result: A reversal by `gates`, its patch, its gates, or an `Edit` to switch off.
         facts: Whose main prompts are asked.
         percents: The shares of all effective changes to keep.
         seed: For the random choice.
@@ -81,24 +81,32 @@ def pruning_curve(
         check_number("percent", percent, 0, 100, above=True)
     if control is not None and not facts_of(control):
         raise SurgeryError("The control must name its facts, as the result of control_reversal does.")
-    own = _Pruner(adapter, result, listed)
+    own = _Pruner(adapter, as_one(result), listed)
     luck = torch.rand(len(own.strengths), generator=torch.Generator().manual_seed(seed))
     rankings = {"strongest": own.strengths, "most used": own.use(), "random": luck}
     rows = [{"choice": name, **row} for name, scores in rankings.items() for row in own.curve(scores, percents)]
     if control is not None:
         other = _Pruner(adapter, control, facts_of(control))
         rows += [{"choice": "control", **row} for row in other.curve(other.strengths, percents)]
-    return Pruning(pd.DataFrame(rows), list(own.gates), own.effect)
+    return Pruning(pd.DataFrame(rows), list(own.spectra), own.effect)
 
 
 class _Pruner:
     """One reversal, with the entries of all its layers and sides in one row."""
 
     def __init__(self, adapter: Adapter, source: Any, facts: list[Fact]) -> None:
-        self.adapter, self.facts, self.gates = adapter, facts, gates_of(source)
+        self.adapter, self.facts = adapter, facts
         if isinstance(patch := getattr(source, "patch", source), Patch) and patch.is_applied(adapter.model):
             raise SurgeryError("The reversal is already in this model. Give the edited model.")
-        self.changes = effective_changes(self.gates)
+        self.gates = {} if isinstance(source, Edit) else gates_of(source)
+        if self.gates:
+            self.spectra = {layer: gates.spectrum for layer, gates in self.gates.items()}
+            self.changes = effective_changes(self.gates)
+        elif source.model is adapter.model:
+            self.spectra = whole_spectra(source, source.layers)
+            self.changes = edit_changes(source, self.spectra)
+        else:
+            raise SurgeryError("The edit was split from another model.")
         self.strengths = torch.cat([change.abs().flatten() for change in self.changes.values()])
         # A side without gates has no changes to choose from.
         self.movable = torch.cat([torch.full((part.numel(),), bool(part.any())) for part in self.changes.values()])
@@ -107,9 +115,9 @@ class _Pruner:
 
     def use(self) -> Float[Tensor, " entry"]:
         """How much of the subjects' output passes through each entry."""
-        keys, parts = capture_keys(self.adapter.model, self.facts, list(self.gates)), []
+        keys, parts = capture_keys(self.adapter.model, self.facts, list(self.spectra)), []
         for layer, side in self.changes:
-            spectrum, own = self.gates[layer].spectrum, keys[layer].cpu()
+            spectrum, own = self.spectra[layer], keys[layer].cpu()
             if side == "u":
                 parts.append(spectrum.left * spectrum.values * (own @ spectrum.right).norm(dim=0))
             else:
@@ -119,9 +127,15 @@ class _Pruner:
     def logits(self, kept: Bool[Tensor, " entry"]) -> Float[Tensor, "fact vocab"]:
         parts = zip(self.changes.items(), kept.split([part.numel() for part in self.changes.values()]), strict=True)
         masks = {key: part.reshape(change.shape) for (key, change), part in parts}
-        changes = {layer: _only(gates, layer, masks).change() for layer, gates in self.gates.items()}
-        with make_patch(self.adapter, changes).applied(self.adapter.model):
-            return next_logits(self.adapter, self.facts)
+        changes = {
+            layer: _only(self.gates[layer], layer, masks).change()
+            if self.gates
+            else LowRank(spectrum.left, self.changes[layer, "v"] * masks[layer, "v"])
+            for layer, spectrum in self.spectra.items()
+        }
+        texts = [self.adapter.encoder.text(fact.prompt) for fact in self.facts]
+        rows = [Row(ids, tuple(range(len(ids))), (len(ids) - 1,)) for ids in texts]
+        return self.adapter.read(rows, list(changes), lambda layer, keys: changes[layer](keys)).logits
 
     def curve(self, scores: Float[Tensor, " entry"], percents: Sequence[float]) -> Iterator[dict[str, float]]:
         order, count = scores.where(self.movable, -1).argsort(descending=True), int(self.movable.sum())
