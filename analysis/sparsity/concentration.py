@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from analysis.measures import gini, hoyer, top_share
-from analysis.plots import GREY, Result, axes, colour, legend, log_x, plot_by_layer, style
-from analysis.sparsity.gate_changes import Changes, effective_changes, gates_of, relative_gates, shapes
-from surgery import SurgeryError
+from analysis.plots import GREY, Result, axes, colour, legend, log_x, plot_by_layer, rows_that_fit, style
+from analysis.separability.reversals import as_one
+from analysis.sparsity.gate_changes import Changes, effective_changes, gates_of, random_changes, relative_gates, shapes
+from surgery import Edit, SurgeryError
 from surgery.base import check_number, spell_layers
 from surgery.model import standard_torch
 
@@ -47,7 +48,7 @@ class Sparsity(Result):
     def plot(self, ax: Axes | None = None) -> Axes:
         """The share of the change in the largest entries of all layers, beside the control's."""
         title = f"Concentration in {self._where}" + " (no control)" * (not self.controls)
-        ax = axes(ax, title, "largest entries (%)", "share of the squared change (%)")
+        ax = axes(ax, title, "largest entries (%)", "squared change (%)")
         for at, side in enumerate("uv"):
             own, dashed = style(at) | {"markevery": 5, "label": side.upper()}, {"color": colour(at), "linestyle": "--"}
             for changes, look in [(self.changes, own), *((control, dashed) for control in self.controls)]:
@@ -73,17 +74,21 @@ class Sparsity(Result):
         return legend(ax)
 
     def plot_components(self, ax: Axes | None = None) -> Axes:
-        """U and V together. The components are counted from 1."""
-        ax = axes(ax, "Change by component", "singular component", "size of the change")
-        squares = self.components.assign(size=self.components["size"] ** 2, component=self.components["component"] + 1)
-        sizes = (squares.groupby(["layer", "component"])["size"].sum() ** 0.5).reset_index()
+        """How much of each layer's change, in U and V together, lies in its top components."""
+        ax = axes(ax, "Change by component", "top components", "squared change (%)")
+        squares = self.components.assign(size=self.components["size"] ** 2, rank=self.components["component"] + 1)
+        sums = squares.groupby(["layer", "rank"])["size"].sum().groupby("layer")
+        shares = (100 * sums.cumsum() / sums.transform("sum")).reset_index()
         log_x(ax)
-        return plot_by_layer(ax, sizes, "component", "size")
+        ax.set_ylim(0, 103)
+        return plot_by_layer(
+            ax, shares.assign(even=100 * shares["rank"] / shares["rank"].max()), "rank", "size", "even", "even"
+        )
 
     def plot_neurons(self, ax: Axes | None = None, count: int = 15) -> Axes:
         """Where the weights change most, which need not be where the change has most effect."""
-        top = self.neurons.head(count)[::-1]
-        ax = axes(ax, "The neurons that change most", "share of V's squared change (%)", "layer.neuron")
+        ax = axes(ax, "The neurons that change most", "V's squared change (%)", "layer.neuron")
+        top = self.neurons.head(min(count, rows_that_fit(ax)))[::-1]
         ax.barh([f"{row.layer}.{row.neuron}" for row in top.itertuples()], 100 * top["share"], color=colour(0))
         ax.axvline(100 / len(self.neurons), color=GREY, linestyle="--", label="an even share")
         return legend(ax, loc="lower right", frameon=True)
@@ -91,14 +96,14 @@ class Sparsity(Result):
 
 @standard_torch()
 def gate_sparsity(source: Any, moved: float = 0.1, *, control: Any = None) -> Sparsity:
-    """How concentrated the gates' changes are.
+    """How concentrated the changes of gates are, or those of an `Edit`.
 
     Args:
-        source: A reversal's result, a patch, gates, or a plain entry × component tensor of changes.
-        moved: An entry has moved if its factor is further than this from 1; in a plain tensor, if it is over this share
+        source: A reversal's result, a patch, gates, an `Edit`, or a plain entry × component tensor of changes.
+        moved: An entry has moved if its factor is further than this from 1; without gates, if it is over this share
             of the largest.
         control: The same reversal where there is no edit: from `control_reversal`, or made in the unedited model.
-            A list of several is better.
+            A list of several is better. An `Edit` gets three random changes with its singular values by default.
 
     Returns:
         The measures by layer and side, beside the control's. Without one they do not show that an edit is sparse.
@@ -108,12 +113,14 @@ def gate_sparsity(source: Any, moved: float = 0.1, *, control: Any = None) -> Sp
         SurgeryError: If there are no gates, or the control's are on other layers or of another rank.
     """
     check_number("moved", moved)
-    changes = effective_changes(source)
+    changes = effective_changes(source := as_one(source))
     listed = control if isinstance(control, list | tuple) else [] if control is None else [control]
     controls = [effective_changes(own) for own in listed]
+    if control is None and isinstance(source, Edit):
+        controls = [random_changes(source, seed) for seed in range(3)]
     if any(shapes(own) != shapes(changes) for own in controls):
         raise SurgeryError("The control must have the same layers and rank, as control_reversal gives it.")
-    gates = {} if isinstance(source, Tensor) else gates_of(source)
+    gates = {} if isinstance(source, Tensor | Edit) else gates_of(source)
     factors = {(layer, side): relative_gates(part, side) for layer, part in gates.items() for side in "uv"}
     summary, components = [], []
     for (layer, side), change in changes.items():
