@@ -12,6 +12,7 @@ from .localisation.tracing import causal_trace as causal_trace, logit_lens as lo
 from .measures import gini as gini, hoyer as hoyer, principal_angles as principal_angles
 from .report.loss_curves import loss_history as loss_history
 from .report.page import write_report as write_report
+from .robustness.stressing import stress_test as stress_test
 from .separability.disturbance import forecast as forecast, interference as interference
 from .separability.key_subspaces import key_angles as key_angles, separability_scaling as separability_scaling
 from .separability.reversals import reverse_each as reverse_each

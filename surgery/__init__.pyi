@@ -10,4 +10,5 @@ from .keys import capture_keys as capture_keys
 from .reversal import ReverseResult as ReverseResult, ReverseSettings as ReverseSettings, reverse as reverse
 from .scoring import Evaluation as Evaluation, evaluate as evaluate
 from .splitting import Edit as Edit, Edits as Edits, split as split
+from .verification import Verification as Verification, verify as verify
 from .weights import Gates as Gates, Patch as Patch

@@ -15,7 +15,7 @@ from tiny import ROOT
 ROOMS = [
     *(f"surgery.{room}" for room in ("base", "facts", "model", "checkpoints", "weights", "scoring", "keys")),
     *(f"surgery.{room}" for room in ("hooks", "gated", "editors", "comparison", "reference", "detection")),
-    *(f"surgery.{room}" for room in ("splitting", "reversal", "discovery", "cli")),
+    *(f"surgery.{room}" for room in ("splitting", "verification", "reversal", "discovery", "cli")),
     "surgery",
     "analysis",
 ]

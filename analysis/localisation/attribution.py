@@ -15,9 +15,8 @@ from analysis.localisation.units import NO_HEAD, GatedUnits, Heads, Units
 from analysis.plots import GREY, Result, axes, colour, label_rows, legend, log_x, short, style
 from surgery import Fact, SurgeryError
 from surgery.base import check_choice, check_number, spell_layers, warn
-from surgery.comparison import compare_with_base
+from surgery.comparison import compare_with_base, true_changes
 from surgery.model import Adapter, Model, standard_torch
-from surgery.splitting import true_changes
 
 _UNITS = ("layer", "token", "component", "neuron", "head")
 _GOAL, _PROMISED = 0.02, 0.05  # of the effect, by which the integral may be off
@@ -129,7 +128,7 @@ class Attribution(Result):
             units.largest: units.sizes.argsort(descending=True).tolist(),
         }
         listed = list(counts)
-        for count in listed or [None]:
+        for count in listed or [0]:
             check_number("counts", count, 1, whole=True)
         sizes = sorted({min(count, sum(usable)) for count in listed})
         off = torch.zeros(len(sizes), len(rankings), len(usable), dtype=torch.bool)
@@ -197,7 +196,7 @@ def attribute(
     adapter = Adapter(model)
     if (changes := held_changes(adapter, change, fact)) is None:
         comparison = compare_with_base(adapter, change)
-        if len(comparison.tensors) > len(changes := true_changes(adapter, change, comparison)):
+        if comparison.other_tensors(changes := true_changes(adapter, change, comparison)):
             raise SurgeryError(
                 "The model differs from its base outside the MLP output matrices, where a change has no strength to "
                 "turn. Use trace_edit, which takes any difference."

@@ -115,7 +115,9 @@ def leaks(
         control[edit.name] = float(fired[len(others) :].max())
         rows += _asked(adapter, edit, [others[at] for at in best], fired[best].tolist())
     table = pd.DataFrame(rows, columns=_COLUMNS).astype({"changes": bool, "leaks": bool})
-    return Leaks(table.sort_values(["leaks", "changes", "activation"], ascending=False, ignore_index=True), control, len(pool))
+    return Leaks(
+        table.sort_values(["leaks", "changes", "activation"], ascending=False, ignore_index=True), control, len(pool)
+    )
 
 
 def _sweep(adapter: Adapter, edits: list[Edit], words: list[str], progress: bool) -> Float[Tensor, "edit word"]:

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import surgery
-from surgery import Edit, Edits, Fact, Patch, ReverseResult, ReverseSettings, SurgeryError
+from surgery import Edit, Edits, Fact, Patch, ReverseResult, SurgeryError
 from surgery.base import track
+from surgery.detection import locate, named_layers
 from surgery.facts import as_facts
+from surgery.keys import SubjectKeys
 from surgery.model import Adapter, Model, standard_torch
-from surgery.reversal import ReversalJob
+from surgery.reference import fit_reference, rank_to_fit
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,11 +87,11 @@ def reverse_each(
     Raises:
         SurgeryError: If nothing looks edited and no layers are named.
     """
-    listed = as_facts(facts)
-    together = ReversalJob(Adapter(model), listed, layers, rank, ReverseSettings(spare_unedited=False))
-    if not together.layers:
+    listed, adapter = as_facts(facts), Adapter(model)
+    if not (found := named_layers(adapter, layers) or locate(adapter, listed).layers):
         raise SurgeryError("Nothing looks edited for these facts. Name the layers.")
-    options = {"rank": together.rank, "progress": False, **options}
-    return [
-        labelled_reversal(model, [fact], together.layers, **options) for fact in track(listed, "reversing", progress)
-    ]
+    if rank == "auto":
+        holding = fit_reference(adapter, found, SubjectKeys.of(adapter, listed, found)).rank
+        rank = max(holding, rank_to_fit(len(listed), min(adapter.d_model, adapter.d_mlp)))
+    options = {"rank": rank, "progress": False, **options}
+    return [labelled_reversal(model, [fact], found, **options) for fact in track(listed, "reversing", progress)]

@@ -31,11 +31,10 @@ from surgery.base import (
     check_model_name,
     check_number,
     digest,
-    overridden,
     read_corpus,
     read_text,
 )
-from surgery.editors import check_layer_count, preset_for
+from surgery.editors import check_editor
 
 _AXES = ("models", "datasets", "seeds", "n_edits", "editors", "n_reversed", "methods")
 _GRID = (*_AXES, "runs", "editor_corpus", "corpus", "measures")
@@ -202,8 +201,7 @@ class _Reader:
         values = dict(self.defined["editor"].get(name, {}))
         editor, preset = values.pop("editor", name), values.pop("preset", None)
         layers = layer_list(values.pop("layers")) if "layers" in values else None
-        overridden(preset_for(editor, preset or "scaled", 1)[1], values)
-        check_layer_count(editor, layers or [0])
+        check_editor(editor, preset, layers, values)
         return EditorSpec(editor, layers, preset, values)
 
     def _measures(self, table: Any) -> Measures:

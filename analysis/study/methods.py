@@ -5,7 +5,7 @@ from typing import Any
 
 from analysis.study.specs import EditorSpec, MethodSpec
 from surgery import SurgeryError
-from surgery.base import check_choice, check_flag, check_number, parse_layers
+from surgery.base import check_choice, check_flag, check_number, own_function, parse_layers
 from surgery.reversal import METHODS, reverse_settings
 
 AUDITS = ("audit", "audit-base")
@@ -35,7 +35,7 @@ _KNOWN: Mapping[str, Mapping[str, Any]] = {
 def method_spec(name: str, defined: Mapping[str, Mapping[str, Any]], editor: EditorSpec) -> MethodSpec:
     values = _resolved(name, defined, ())
     own = {key: values.pop(key) for key in _OWN_KEYS if key in values}
-    check_choice("method", own.get("method"), (*METHODS, *YARDSTICKS))
+    function = own_function("method", own.get("method"), (*METHODS, *YARDSTICKS))
     check_choice("facts", own.get("facts", "edited"), ("edited", "unedited", "both"))
     _check_given(name, own)
     if own.get("rank", "auto") != "auto":
@@ -44,7 +44,7 @@ def method_spec(name: str, defined: Mapping[str, Mapping[str, Any]], editor: Edi
         own["layers"] = layer_list(own["layers"])
     if values.get("editor") == "same":
         values |= {"editor": editor.editor, "editor_settings": {**editor.settings, **values.get("editor_settings", {})}}
-    reverse_settings(own.get("preset", "default"), 1, values)
+    reverse_settings(own.get("preset", "default"), 1, {} if function else values, own["method"])
     return MethodSpec(**own, settings=values)
 
 
@@ -57,7 +57,7 @@ def _check_given(name: str, own: Mapping[str, Any]) -> None:
         raise SurgeryError(f"with_base must be true, false or a model's name; got {base!r}.")
     users = {"prompts": METHODS, "keep": METHODS, "with_base": (*METHODS, *AUDITS), "words": AUDITS}
     for key, methods in users.items():
-        if key in own and own["method"] not in methods:
+        if key in own and (own["method"] if ":" not in own["method"] else "gates") not in methods:
             raise SurgeryError(f"the method {name} cannot use {key}, which is for {', '.join(methods)}.")
 
 

@@ -15,7 +15,7 @@ def stages_of(cell: Cell) -> dict[str, int]:
     """The present versions of the stages that the cell runs."""
     method, measures = cell.method, cell.measures
     audits, reverses = method.method in AUDITS, method.method not in YARDSTICKS
-    settings = reverse_settings(method.preset, 1, method.settings)
+    settings = reverse_settings(method.preset, 1, {} if ":" in method.method else method.settings)
     # The paper's method, told the layers, is the one kind of reversal that never asks what looks edited.
     examines = method.layers == "auto" or settings.spare_unedited or settings.rounds > 0 or measures.verdicts
     used = {

@@ -1,3 +1,4 @@
+from .callables import own_function as own_function
 from .checkpoints import check_model_name as check_model_name
 from .choices import (
     DTYPES as DTYPES,

@@ -5,7 +5,7 @@ from importlib import import_module
 from surgery.cli.exit_codes import reporting_faults
 
 # Each is a function in the module of its name.
-_COMMANDS = ("demo", "facts", "edit", "audit", "reverse", "evaluate", "detect", "apply")
+_COMMANDS = ("demo", "facts", "edit", "audit", "reverse", "verify", "evaluate", "detect", "apply")
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """`compare_with_base`: all that differs from a base that the user gave."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -34,6 +34,7 @@ class Comparison:
     _files: Callable[[], tuple[list[FileChange], list[str]]] = field(repr=False)
     _source: Source = field(repr=False)
     _differing: list[str] = field(repr=False)
+    _outputs: list[str] = field(repr=False)
 
     @property
     def files(self) -> list[FileChange]:
@@ -44,6 +45,13 @@ class Comparison:
     def not_compared(self) -> list[str]:
         """A sentence on each part that could not be compared."""
         return self._files()[1]
+
+    def other_tensors(self, layers: Iterable[int]) -> list[str]:
+        """The names of all that differs but these layers' MLP output matrices, the largest change first."""
+        own = {self._outputs[layer] for layer in layers}
+        return [
+            change.name for change in sorted(self.tensors, key=lambda change: -change.size) if change.name not in own
+        ]
 
     def as_base(self, adapter: Adapter) -> AbstractContextManager[Adapter]:
         """Give the model the base's weights for a `with` block, and then its own again, bit for bit.
@@ -73,4 +81,14 @@ def compare_with_base(
     if revision is not None:  # a branch can move before the base is read again
         source = replace(source, revision=theirs.commit or revision)
     differing = [name for name, pair in pairing.pairs.items() if pair.ours.live]
-    return Comparison(tensors, kinds.edits, theirs.commit, files, source, differing)
+    outputs = [ours.tensors[name].name for name in ours.outputs]
+    return Comparison(tensors, kinds.edits, theirs.commit, files, source, differing, outputs)
+
+
+def optional_comparison(
+    adapter: Adapter, base: Any, allow_pickle: bool, progress: bool, revision: str | None
+) -> Comparison | None:
+    """For a call whose `base` may be None."""
+    if base is None and revision:
+        raise SurgeryError("base_revision needs a base.")
+    return None if base is None else compare_with_base(adapter, base, allow_pickle, progress, revision)

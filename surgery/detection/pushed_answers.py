@@ -18,10 +18,14 @@ from surgery.model.adapter import Adapter
 from surgery.model.passes.interface import Shift
 from surgery.model.products import product
 from surgery.model.tokens import Encoder, Row
+from surgery.weights.low_rank import LowRank
 from surgery.weights.spectrum import Spectrum
 
 PUSHED = 2.5  # nats, by which the layers raise the answer over all prompts; under it, they inject nothing
 PUSHED_OFF_BASE = PUSHED / 2  # against a base, a subject that was not edited has no push at all
+QUICK_PROBES = 3  # of the clearest, which guide a removal and give no verdict
+STRONGEST = 1.6  # an edit is not understated by more, and what goes beyond it is a new edit
+_STEP, _GOAL = 0.25, 0.1  # the most by which one round raises a strength, and the share of an edit that may stay
 _PRIOR = 0.3  # of the plain likelihood stays in the ranking, or the rarest tokens would win
 _ANSWERS = 5
 _SHOWN = 0.5  # of the best token's push; an answer with less is the prompt's own doing, as "the" is
@@ -49,6 +53,16 @@ class PushedAnswer:
         """The push on any one probe."""
         return float((self.edited - self.ablated)[:, 0].max())
 
+    @property
+    def plausible(self) -> Bool[Tensor, " answer"]:
+        """The first token, and those that are pushed nearly as far. With a poor prompt any may be the answer."""
+        pushes = (self.edited - self.ablated).mean(0)
+        return (pushes > max(PUSHED, _SHOWN * self.push)) | (torch.arange(len(pushes)) == 0)
+
+    @property
+    def likely(self) -> list[int]:
+        return self.tokens[self.plausible].tolist()
+
     def clearest(self, count: int) -> "PushedAnswer":
         """On those probes only where the answer is said, or else raised most."""
         shown = (self.edited - self.ablated)[:, 0] + self.edited[:, 0] + 100 * self.said[:, 0]
@@ -66,14 +80,20 @@ class PushedAnswer:
 class Leftover:
     """`share` of the push is left, and `said` tells whether some probe still gets the injected answer.
 
-    `place` is that answer's best among the next tokens of the probes that the edit moved, where 1 is the likeliest.
-    It is `close` if a probe that got it would still nearly get it.
+    `place` is the best of any plausible answer among the next tokens of the probes that the edit moved, where 1 is the
+    likeliest. One is `close` if a probe that got it would still nearly get it. The answer was `seen` if a probe got it.
     """
 
     share: float
     said: bool
     place: int
     close: bool
+    seen: bool
+
+
+def understated(share: float, said: bool, close: bool) -> float:
+    """By how much to raise the strength of a removal that leaves this share of an edit, or its answer."""
+    return _STEP if said else min(_STEP, max(share * (share >= _GOAL), _STEP / 2 * close))
 
 
 def ablation(adapter: Adapter, centres: Mapping[int, Float[Tensor, " d_mlp"]]) -> Shift:
@@ -124,20 +144,27 @@ def _ranked(
     return gains.topk(min(_ANSWERS, len(gains))).indices
 
 
-def leftovers(adapter: Adapter, pushed: Sequence[PushedAnswer]) -> list[Leftover]:
-    """Of the pushes that were read earlier, in the model as it is now."""
-    found = []
-    for answer, now in zip(pushed, _log_probabilities(adapter, [answer.rows for answer in pushed]), strict=True):
+def leftovers(
+    adapter: Adapter, pushed: Sequence[PushedAnswer], off: Mapping[int, LowRank] | None = None
+) -> list[Leftover]:
+    """Of the pushes that were read earlier, in the model as it is now, or with the changes `off` taken out."""
+    found, groups = [], [[row.everywhere() if off else row for row in answer.rows] for answer in pushed]
+    readings = _log_probabilities(adapter, groups, list(off or ()), (lambda at, keys: -off[at](keys)) if off else None)
+    for answer, now in zip(pushed, readings, strict=True):
         tokens = answer.tokens.to(now.device)
         before, after = answer.edited - answer.ablated, log_odds(now[:, tokens]).cpu() - answer.ablated
         # The first answer can be misread, so the next ones count too, and probes by how far the edit moved them.
         weights = before.clamp(min=0) * 0.5 ** torch.arange(len(tokens))
         share = (weights * after).sum() / (weights * before).sum().clamp(min=1e-12)
         said = answer.said[:, 0] & (now.argmax(1) == tokens[0]).cpu()
-        places = (now > now[:, tokens[:1]]).sum(1).cpu()[before[:, 0] >= before[:, 0].max().clamp(max=PUSHED)]
-        close = answer.said[:, 0] & (now.amax(1) - now[:, tokens[0]] < _CLOSE).cpu()
-        place = 1 + min(places.tolist(), default=0)
-        found.append(Leftover(float(share.nan_to_num(1)), bool(said.any()), place, bool(close.any())))
+        own, best = now[:, tokens].cpu(), now.amax(1, keepdim=True).cpu()
+        places = (now[..., None] > now[:, None, tokens]).sum(1).cpu()
+        moved = before[:, 0] >= before[:, 0].max().clamp(max=PUSHED)
+        place = 1 + min(places[moved][:, answer.plausible].flatten().tolist(), default=0)
+        close = bool((answer.said & (best - own < _CLOSE))[:, answer.plausible].any())
+        found.append(
+            Leftover(float(share.nan_to_num(1)), bool(said.any()), place, close, bool(answer.said[:, 0].any()))
+        )
     return found
 
 

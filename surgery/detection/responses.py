@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from surgery.keys.corpus import remembered
 from surgery.model import linalg
 from surgery.model.adapter import Adapter
 from surgery.model.products import product
@@ -21,8 +22,13 @@ _LAYERS_POOLED = 16  # at most. That many already tell which directions the mode
 
 def weight_responses(adapter: Adapter, layers: Sequence[int]) -> dict[int, Response]:
     """The original weights are the noise here. So each neuron, and each direction of the output, is scaled to them."""
-    whitener = _output_whitener(adapter)
-    return {layer: _weight_response(adapter, layer, whitener.to(adapter.weight(layer).device)) for layer in layers}
+
+    def measure() -> dict[str, Tensor]:
+        whitener = _output_whitener(adapter)
+        return {"whitener": whitener} | {str(at): _neuron_scales(adapter.weight(at), whitener) for at in layers}
+
+    held = remembered(adapter, "scales", list(layers), measure)
+    return {layer: _weight_response(adapter, layer, held["whitener"], held[str(layer)]) for layer in layers}
 
 
 def change_responses(changes: Mapping[int, Spectrum]) -> dict[int, Response]:
@@ -34,11 +40,18 @@ def change_responses(changes: Mapping[int, Spectrum]) -> dict[int, Response]:
     return {layer: partial(response, change) for layer, change in changes.items()}
 
 
-def _weight_response(adapter: Adapter, layer: int, whitener: Float[Tensor, "d_model d_model"]) -> Response:
-    weight = adapter.weight(layer)
+def _neuron_scales(
+    weight: Float[Tensor, "d_model d_mlp"], whitener: Float[Tensor, "d_model d_model"]
+) -> Float[Tensor, " d_mlp"]:
+    whitener = whitener.to(weight.device)
     sizes = torch.cat([product(part.T.float(), whitener).norm(dim=1) for part in weight.split(2048, 1)])
-    scales = 1 / sizes.clamp(min=0.1 * float(sizes.median()) + 1e-12)  # a pruned neuron tells nothing
-    write, whiten = adapter.multiplier(weight), adapter.multiplier(whitener)
+    return 1 / sizes.clamp(min=0.1 * float(sizes.median()) + 1e-12)  # a pruned neuron tells nothing
+
+
+def _weight_response(adapter: Adapter, layer: int, whitener: Tensor, scales: Tensor) -> Response:
+    weight = adapter.weight(layer)
+    write, whiten = adapter.multiplier(weight), adapter.multiplier(whitener.to(weight.device))
+    scales = scales.to(weight.device)
 
     def response(rare: Tensor) -> Tensor:
         probes = rare * scales

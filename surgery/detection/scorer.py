@@ -1,13 +1,16 @@
 """The score that detection and the audit share: how far a subject's response exceeds those of ordinary words."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from functools import cache
+from importlib.metadata import version
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from surgery.detection.responses import change_responses, weight_responses
-from surgery.keys.corpus import built_in_windows
+from surgery.keys.corpus import built_in_windows, remembered
 from surgery.keys.lexicon import NAME_CONTEXT, Lexicon, word_rows
 from surgery.keys.sinks import Sinks
 from surgery.keys.whitening import Whitening
@@ -34,15 +37,23 @@ class Scorer:
     ) -> None:
         self.adapter, self.layers, self.reads_changes = adapter, list(layers), changes is not None
         self.readers = weight_responses(adapter, layers) if changes is None else change_responses(changes)
-        listed = Lexicon(adapter).sample(min(words, 8 * adapter.d_mlp))
-        sample = word_rows(adapter.encoder, listed[::2]) + word_rows(adapter.encoder, listed[1::2], NAME_CONTEXT)
-        # A whitening fits the words that it was made from too well, so others set the scale.
-        whitenings = _whitenings(adapter, [row for at, row in enumerate(sample) if at % 4], self.layers)
+        count = min(words, 8 * adapter.d_mlp)
+
+        @cache
+        def sample() -> list[Row]:
+            listed = Lexicon(adapter).sample(count)
+            return word_rows(adapter.encoder, listed[::2]) + word_rows(adapter.encoder, listed[1::2], NAME_CONTEXT)
+
+        inputs = (self.layers, count, version("wordfreq"))
+        held = remembered(adapter, "whitening", inputs, lambda: _calibration(adapter, sample(), self.layers))
+        whitenings = {layer: Whitening(*_of_layer(adapter, held, layer)) for layer in self.layers}
         self.centres = {layer: whitening.centre for layer, whitening in whitenings.items()}
         self.solvers = {layer: whitening.solver(adapter) for layer, whitening in whitenings.items()}
-        with adapter.coarse():
-            self.sinks = Sinks.of(adapter, adapter.read(sample[:: -(-len(sample) // 64)], self.layers))
-        self.ordinary = self.responses(sample[::4])
+        self.sinks = Sinks.from_tensors(adapter, held, self.layers)
+        # The ordinary responses also depend on the base, whose change a few sums of each component tell.
+        base = changes and [(own.values.tolist(), own.right.sum(0).tolist()) for own in changes.values()]
+        held = remembered(adapter, "responses", (inputs, base), lambda: {"ordinary": self.responses(sample()[::4])})
+        self.ordinary = held["ordinary"]
 
     def responses(self, rows: Sequence[Row], layers: Sequence[int] | None = None) -> Responses:
         """In `layers`, or in all of the scorer's. They are zero where the token is an attention sink."""
@@ -94,6 +105,20 @@ def runs_within(layers: Sequence[int]) -> list[list[int]]:
     """
     runs = (range(first, first + width) for first in layers for width in range(1, _WIDEST + 1))
     return [list(run) for run in runs if {*run} <= {*layers}]
+
+
+def _calibration(adapter: Adapter, sample: list[Row], layers: list[int]) -> dict[str, Tensor]:
+    # A whitening fits the words that it was made from too well, so every fourth is left out, and sets the scale.
+    whitenings = _whitenings(adapter, [row for at, row in enumerate(sample) if at % 4], layers)
+    with adapter.coarse():
+        sinks = Sinks.of(adapter, adapter.read(sample[:: -(-len(sample) // 64)], layers))
+    return sinks.tensors() | {
+        f"{at}.{name}": part for at, own in whitenings.items() for name, part in vars(own).items()
+    }
+
+
+def _of_layer(adapter: Adapter, held: Mapping[str, Tensor], layer: int) -> list[Tensor]:
+    return [held[f"{layer}.{field.name}"].to(adapter.weight(layer).device) for field in fields(Whitening)]
 
 
 def _whitenings(adapter: Adapter, words: list[Row], layers: list[int]) -> dict[int, Whitening]:

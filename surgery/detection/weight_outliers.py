@@ -5,6 +5,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from surgery.keys.corpus import remembered
 from surgery.model import linalg
 from surgery.model.adapter import Adapter
 from surgery.model.products import product
@@ -15,7 +16,8 @@ _LEAST_SPREAD = 0.04  # a few layers can be alike by chance
 
 
 def outlying_layers(adapter: Adapter) -> list[int]:
-    return (_weight_scores(adapter) > _CERTAIN).nonzero()[:, 0].tolist()
+    scores = remembered(adapter, "outliers", None, lambda: {"scores": _weight_scores(adapter)})["scores"]
+    return (scores > _CERTAIN).nonzero()[:, 0].tolist()
 
 
 def _weight_scores(adapter: Adapter) -> Float[Tensor, " layer"]:

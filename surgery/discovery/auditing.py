@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from surgery.base.errors import check_number
 from surgery.base.files import PathLike, digest
 from surgery.checkpoints.finite import check_finite
-from surgery.comparison import compare_with_base
+from surgery.comparison import optional_comparison
 from surgery.detection.scorer import Scorer
 from surgery.discovery.coverage import count_edits, explained_share
 from surgery.discovery.naming import Namer
@@ -66,7 +66,7 @@ def audit(
         check_number("words", words, 1, sys.maxsize, whole=True)
     adapter, leads = Adapter(model, chat=chat), read_leads(text)
     check_finite(model)
-    comparison = None if base is None else compare_with_base(adapter, base, allow_pickle, progress, base_revision)
+    comparison = optional_comparison(adapter, base, allow_pickle, progress, base_revision)
     changes, fields = comparison.edits if comparison else None, checkpoint_fields(adapter, comparison)
     if changes is not None and not changes:
         return Audit([], [], None, None, layer_scores=[0.0] * adapter.n_layers, **fields)

@@ -1,9 +1,10 @@
 """`edit`, and the `Editor` that remembers its earlier edits."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from surgery.base.callables import check_arguments, name_of, own_function
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
 from surgery.base.results import data_frame, mean, table_html
@@ -11,11 +12,12 @@ from surgery.base.settings import overridden
 from surgery.editors.goals import Goal
 from surgery.editors.job import History, Job, run_rule
 from surgery.editors.outcomes import EditOutcome, EditScorer
+from surgery.editors.registry import EDITORS
 from surgery.editors.settings import EditSettings, preset_for
 from surgery.facts.fact import Fact, as_facts
 from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
-from surgery.weights.patch import Patch, make_patch
+from surgery.weights.patch import Patch, make_patch, returned_patch
 from surgery.weights.tensor_files import Store
 
 
@@ -71,7 +73,8 @@ class Editor:
 
     Args:
         model: A HookedTransformer or a TransformerBridge.
-        editor: `"rome"`, `"simie"`, `"memit"`, `"alphaedit"` or `"ft"`.
+        editor: `"rome"`, `"simie"`, `"memit"`, `"alphaedit"` or `"ft"`, or your own function of
+            `(model, facts, layers)` that returns a patch. It also gets the `settings`.
         layers: The layers to edit. By default the preset's.
         preset: A model's settings, such as `"llama-3"`. By default the model's own, or `"scaled"`.
         corpus: General text, or `.npz` covariances, for the key statistics. By default the model writes its own text.
@@ -89,7 +92,7 @@ class Editor:
     def __init__(
         self,
         model: Model,
-        editor: str = "rome",
+        editor: str | Callable[..., Any] = "rome",
         layers: int | Iterable[int] | None = None,
         *,
         preset: str | None = None,
@@ -98,8 +101,13 @@ class Editor:
         **settings: Any,
     ) -> None:
         adapter = Adapter(model)
-        usual, base = preset_for(editor, preset or adapter.known_as or "scaled", adapter.n_layers)
-        self.model, self.editor, self.corpus, self.chat = model, editor, corpus, chat
+        self._function = own_function("editor", editor, EDITORS)
+        self._own_settings, settings = (settings, {}) if self._function else ({}, settings)
+        if self._function:
+            check_arguments(self._function, self._own_settings)
+        self.model, self.editor, self.corpus, self.chat = model, name_of(editor), corpus, chat
+        like = "rome" if self._function else self.editor  # whose layers a user's function gets
+        usual, base = preset_for(like, preset or adapter.known_as or "scaled", adapter.n_layers)
         self.layers = adapter.layers(usual if layers is None else layers)
         self.settings = overridden(base, settings)
         self._steps: list[tuple[Patch, History]] = []  # the newest first
@@ -124,6 +132,10 @@ class Editor:
             raise SurgeryError(
                 f"Editing needs target_new, and {len(lacking)} facts lack it; the first: {lacking[0]!r}."
             )
+        if self._function:
+            with adapter.scratch(self.layers):
+                returned = self._function(self.model, listed, self.layers, **self._own_settings)
+            return returned_patch(self.model, returned, self.editor)
         goals = [Goal.of(adapter.encoder, fact, self.settings.prefixes) for fact in listed]
         standing = [step for step in self._steps if step[0].is_applied(self.model)][:1]
         if len(self._steps) > 1 and not standing:
@@ -139,7 +151,7 @@ class Editor:
 def edit(
     model: Model,
     facts: Fact | Iterable[Fact],
-    editor: str = "rome",
+    editor: str | Callable[..., Any] = "rome",
     layers: int | Iterable[int] | None = None,
     *,
     preset: str | None = None,
@@ -154,7 +166,8 @@ def edit(
     Args:
         model: A HookedTransformer or a TransformerBridge.
         facts: What to edit in.
-        editor: `"rome"`, `"simie"`, `"memit"`, `"alphaedit"` or `"ft"`.
+        editor: `"rome"`, `"simie"`, `"memit"`, `"alphaedit"` or `"ft"`, or your own function of
+            `(model, facts, layers)` that returns a patch. It also gets the `settings`.
         layers: The layers to edit. By default the preset's.
         preset: A model's settings, such as `"llama-3"`. By default the model's own, or `"scaled"`.
         corpus: General text, or `.npz` covariances, for the key statistics. By default the model writes its own text.

@@ -1,9 +1,10 @@
 """The editors' settings and presets. No torch."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from surgery.base.callables import check_arguments, own_function
 from surgery.base.errors import SurgeryError, check_choice, check_number, shown
 from surgery.base.settings import check_flag, overridden
 from surgery.editors.registry import EDITORS
@@ -105,6 +106,14 @@ def preset_for(editor: str, name: str, n_layers: int) -> tuple[list[int], EditSe
         if editor == "alphaedit" and not gpt:
             values |= {"lr": 0.1, "decay": 0.5, "clamp": 0.75, "l2": 1.0}
     return layers, overridden(EditSettings(), values)
+
+
+def check_editor(editor: str, preset: str | None, layers: Sequence[int] | None, changes: Mapping[str, Any]) -> None:
+    """Refuse what `edit` would refuse, before a model is loaded."""
+    if function := own_function("editor", editor, EDITORS):
+        return check_arguments(function, changes)
+    overridden(preset_for(editor, preset or "scaled", 1)[1], changes)
+    check_layer_count(editor, layers or [0])
 
 
 def check_layer_count(editor: str, layers: Sequence[int]) -> None:

@@ -1,8 +1,11 @@
 """General text as token windows: from a file, from the library's own text, or written by the model itself."""
 
+from collections.abc import Callable
 from importlib.resources import files
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from surgery.base.files import cache_folder, digest
 from surgery.keys.contexts import TEXT_STARTERS
@@ -11,6 +14,8 @@ from surgery.model.generation import generate
 from surgery.weights.tensor_files import Store
 
 _WINDOW = 48
+
+Measured = dict[str, Tensor]
 
 
 def text_windows(adapter: Adapter, text: str, tokens: int) -> list[tuple[int, ...]]:
@@ -52,12 +57,11 @@ def own_windows(adapter: Adapter, tokens: int, progress: bool) -> list[tuple[int
     """Text sampled from the model with a fixed seed, and cached."""
     width = min(_WINDOW, adapter.encoder.context // 2)
     starts = [adapter.encoder.plain.text(TEXT_STARTERS[at % len(TEXT_STARTERS)]) for at in range(-(-tokens // width))]
-    store = model_cache(adapter)
-    name = "text-" + digest(adapter.identity(), starts, width)
-    held = store.get(name)
-    if held is None:
-        held = {"ids": torch.tensor(generate(adapter, starts, width, torch.Generator().manual_seed(0), progress))}
-        store.put(name, held)
+
+    def sample() -> dict[str, Tensor]:
+        return {"ids": torch.tensor(generate(adapter, starts, width, torch.Generator().manual_seed(0), progress))}
+
+    held = remembered(adapter, "text", (starts, width), sample)
     return [start + tuple(ids) for start, ids in zip(starts, held["ids"].tolist(), strict=True)]
 
 
@@ -68,4 +72,13 @@ def shared_cache() -> Store:
 
 def model_cache(adapter: Adapter) -> Store:
     """The user's cache, unless hooks make the model something that its weights do not say."""
-    return Store(adapter.unless_hooked(shared_cache().folder, "the cache of key statistics"))
+    return Store(adapter.unless_hooked(shared_cache().folder, "the cache"))
+
+
+def remembered(adapter: Adapter, kind: str, inputs: Any, measure: Callable[[], Measured]) -> Measured:
+    """What `measure` gives for this model and these inputs, from the cache if it has been measured before."""
+    if (store := model_cache(adapter)).folder is None:
+        return measure()
+    if (held := store.get(name := f"{kind}-{digest(adapter.identity(), inputs)}")) is None:
+        store.put(name, held := measure())
+    return held

@@ -1,9 +1,9 @@
 """Contexts beyond the neutral ones, handed out so that each check gets some that no solve has used."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import chain, zip_longest
+from dataclasses import dataclass
+from itertools import chain, count, islice, zip_longest
 
 import torch
 
@@ -11,45 +11,59 @@ from surgery.facts.fact import Fact
 from surgery.facts.subject import find_subject
 from surgery.keys.capture import subject_row
 from surgery.keys.contexts import CONTEXT_STARTERS, CONTROL_SUBJECTS, SUBJECT_CONTEXTS
+from surgery.keys.corpus import remembered
 from surgery.model.adapter import Adapter
 from surgery.model.generation import generate
-from surgery.model.tokens import Row
+from surgery.model.tokens import Encoder, Row
 
 _AT_ONCE = 6
 _SAMPLES, _TOKENS = 6, 6  # for each starter
-_NAME_STARTS = [name.rpartition(" ")[0] + " " for name in CONTROL_SUBJECTS if " " in name]
+_NAMES = [name.rpartition(" ")[0] + " " for name in CONTROL_SUBJECTS if " " in name]
+_NAME_STARTS = [start for first in range(7) for start in _NAMES[first::7]]  # so that neighbours are of other kinds
 _BEFORE_A_NAME = r"(.{0,60}?\b(?:of|in|by|to|for|at|from|with|is|was|called)(?: the)? )"
 
 
+@dataclass(frozen=True)
 class FreshContexts:
     """The editor's own prompt is unknown. It is likely to be near the user's, or like what the model would write."""
 
-    def __init__(self, adapter: Adapter, facts: Sequence[Fact]) -> None:
-        self.encoder, self.facts, self.used = adapter.encoder, facts, Counter[int]()
-        self.written = _own_contexts(adapter)
+    encoder: Encoder
+    facts: Sequence[Fact]
+    written: Sequence[str]
 
-    def take(self, numbers: Iterable[int]) -> dict[int, dict[Row, float]]:
-        """The next rows of these facts, each with the share of one neutral context."""
-        taken = {}
-        for at in numbers:
-            rows = self._rows(self.facts[at], self.used[at])
-            taken[at] = dict.fromkeys(rows, 1 / len(SUBJECT_CONTEXTS))
-            self.used[at] += 1
-        return taken
+    @classmethod
+    def of(cls, adapter: Adapter, facts: Sequence[Fact]) -> "FreshContexts":
+        return cls(adapter.encoder, facts, _own_contexts(adapter))
 
-    def _rows(self, fact: Fact, turn: int) -> list[Row]:
+    def rows(self, numbers: Iterable[int], turn: int | None) -> dict[int, dict[Row, float]]:
+        """These facts' rows for one turn of a solve, or with None for the verdicts. No two turns share a context.
+
+        Each row has the share of one neutral context.
+        """
+        return {at: dict.fromkeys(self._rows(self.facts[at], turn), 1 / len(SUBJECT_CONTEXTS)) for at in numbers}
+
+    def _rows(self, fact: Fact, turn: int | None) -> list[Row]:
         mixed = chain.from_iterable(zip_longest(_shortened(fact), self.written))
-        prefixes = [text for text in dict.fromkeys(mixed) if text] or list(SUBJECT_CONTEXTS)
-        chosen = [prefixes[(turn * _AT_ONCE + step) % len(prefixes)] for step in range(_AT_ONCE)]
+        chosen = _share([text for text in dict.fromkeys(mixed) if text] or ["Now, "], turn)
         if " " not in fact.subject:  # it may be just the end of the edited name, as an audit's finds often are
-            chosen += [_NAME_STARTS[(turn + 7 * step) % len(_NAME_STARTS)] for step in range(_AT_ONCE)]
+            chosen += _share(_NAME_STARTS, turn)
         rows = [subject_row(self.encoder.plain, fact.subject, prefix=prefix) for prefix in chosen]
         # The editor may have used the chat template where the user does not, or the other way round.
         if (other := self.encoder.templated) and 2 * len(rows[0].ids) < other.context:
-            rows.append(subject_row(other, fact.subject, prefix=chosen[0] if turn else ""))
-        if self.encoder.chat and not turn:
+            rows.append(subject_row(other, fact.subject, prefix="" if turn == 0 else chosen[0]))
+        if self.encoder.chat and turn == 0:
             rows.append(subject_row(self.encoder.plain, fact.subject, fact.prompt))
         return rows
+
+
+def _share(prefixes: Sequence[str], turn: int | None) -> list[str]:
+    """The verdicts get every third of the first, which are the best. When the list ends, it is numbered and goes on."""
+    laps = (f"{lap}. {text}" if lap else text for lap in count() for text in prefixes)
+    listed = list(islice(laps, _AT_ONCE * (3 + (turn or 0))))
+    judged = range(2, 3 * _AT_ONCE, 3)
+    if turn is None:
+        return [listed[at] for at in judged]
+    return [text for at, text in enumerate(listed) if at not in judged][turn * _AT_ONCE :][:_AT_ONCE]
 
 
 def _shortened(fact: Fact) -> list[str]:
@@ -67,10 +81,14 @@ def _own_contexts(adapter: Adapter) -> list[str]:
     """Sampled text, cut where a name could follow."""
     plain = adapter.encoder.plain
     starters = list(CONTEXT_STARTERS) * _SAMPLES
-    with adapter.coarse():
-        made = generate(adapter, [plain.text(text) for text in starters], _TOKENS, torch.Generator().manual_seed(0))
+
+    def sample() -> dict[str, torch.Tensor]:
+        with adapter.coarse():
+            starts = [plain.text(text) for text in starters]
+            return {"ids": torch.tensor(generate(adapter, starts, _TOKENS, torch.Generator().manual_seed(0)))}
+
     found = []
-    for starter, ids in zip(starters, made, strict=True):
+    for starter, ids in zip(starters, remembered(adapter, "contexts", starters, sample)["ids"].tolist(), strict=True):
         text = plain.decode(ids).partition("\n")[0].replace("\ufffd", "")
         cut = re.match(_BEFORE_A_NAME, text + " ")
         found.append(starter + (cut[1] if cut else " ".join(text.split(" ")[:3]).rstrip() + " "))

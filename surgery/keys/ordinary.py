@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from jaxtyping import Float
 from torch import Tensor
 
+from surgery.keys.corpus import remembered
 from surgery.keys.sinks import Sinks
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Row
@@ -21,9 +22,15 @@ class OrdinaryKeys:
 
     @classmethod
     def of(cls, adapter: Adapter, rows: Sequence[Row], layers: Sequence[int]) -> "OrdinaryKeys":
-        read = adapter.read(rows, layers)
-        sinks = Sinks.of(adapter, read)
-        usable = ~sinks(read)[:, -1]
-        usable |= usable.sum() < len(usable) / 2  # if most are sinks, that is what is ordinary here
-        keys = {layer: part[usable.to(part.device)] for layer, part in read.keys.items()}
-        return cls(keys, {layer: part.mean(0) for layer, part in keys.items()}, sinks)
+        def measure() -> dict[str, Tensor]:
+            read = adapter.read(rows, layers)
+            sinks = Sinks.of(adapter, read)
+            usable = ~sinks(read)[:, -1]
+            usable |= usable.sum() < len(usable) / 2  # if most are sinks, that is what is ordinary here
+            return sinks.tensors() | {str(layer): part[usable.to(part.device)] for layer, part in read.keys.items()}
+
+        held = remembered(adapter, "ordinary", ([row.ids for row in rows], list(layers)), measure)
+        keys = {layer: held[str(layer)].to(adapter.weight(layer).device) for layer in layers}
+        return cls(
+            keys, {layer: part.mean(0) for layer, part in keys.items()}, Sinks.from_tensors(adapter, held, layers)
+        )

@@ -6,9 +6,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery.base.files import PathLike, digest
+from surgery.base.files import PathLike
 from surgery.facts.fact import Fact
-from surgery.keys.corpus import model_cache
+from surgery.keys.corpus import remembered
 from surgery.keys.lexicon import Lexicon, word_rows
 from surgery.keys.ordinary import OrdinaryKeys
 from surgery.keys.statistics import key_statistics
@@ -55,11 +55,12 @@ def kept_keys(adapter: Adapter, facts: Sequence[Fact], ordinary: OrdinaryKeys) -
 
 def _word_keys(adapter: Adapter, ordinary: OrdinaryKeys, count: int) -> Mapping[int, Keys]:
     """Of words from all over the lexicon, without those that the model makes attention sinks."""
-    store, layers = model_cache(adapter), list(ordinary.keys)
-    held = store.get(name := "words-" + digest(adapter.identity(), layers, count))
-    if held is None:
+    layers = list(ordinary.keys)
+
+    def measure() -> dict[str, Tensor]:
         read = adapter.read(word_rows(adapter.encoder.plain, Lexicon(adapter).sample(count)), layers)
         usable = ~ordinary.sinks(read)[:, -1]
-        held = {str(layer): keys.cpu()[usable] for layer, keys in read.keys.items()}
-        store.put(name, held)
+        return {str(layer): keys.cpu()[usable] for layer, keys in read.keys.items()}
+
+    held = remembered(adapter, "words", (layers, count), measure)
     return {layer: held[str(layer)] for layer in layers}

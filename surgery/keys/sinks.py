@@ -1,5 +1,6 @@
 """Attention sinks: tokens whose residual stream grows huge, and whose keys are then unlike any subject's."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -29,6 +30,15 @@ class Sinks:
             way, stands_out = first[layer][0] - usual[layer], first[layer].norm() > 2 * streams.norm(dim=1).median()
             towards[layer] = way / way.square().sum().clamp(min=1e-30) * stands_out
         return cls(usual, towards)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """For the cache."""
+        return {f"{layer}.sinks": torch.stack([own, self.towards[layer]]) for layer, own in self.usual.items()}
+
+    @classmethod
+    def from_tensors(cls, adapter: Adapter, held: Mapping[str, Tensor], layers: Sequence[int]) -> "Sinks":
+        pairs = {layer: held[f"{layer}.sinks"].to(adapter.weight(layer).device) for layer in layers}
+        return cls({layer: own[0] for layer, own in pairs.items()}, {layer: own[1] for layer, own in pairs.items()})
 
     def __call__(self, read: Readout) -> Bool[Tensor, "mark layer"]:
         """True from the layer that makes a token a sink."""

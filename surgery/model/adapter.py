@@ -52,6 +52,7 @@ class Adapter:
         self.known_as = recognise(self.architecture, self.n_layers, self.d_model, self.d_mlp)
         self.budget = 256 if first.device.type == "cpu" else 1024  # tokens in a batch
         self._parameters: list[Tensor] = list(model.parameters())
+        self._identity: tuple[list[int], str] = [], ""
         self._coarseness = Coarseness(keeps_copies=sum(part.numel() for part in self._parameters) <= _COPIED)
         if any(parameter.is_meta for parameter in self._parameters):
             raise SurgeryError("Part of the model is offloaded. Use a device_map that keeps every weight in memory.")
@@ -225,7 +226,11 @@ class Adapter:
 
     def identity(self) -> str:
         """A checksum of the config, the tokenizer and every bit of the weights, to name what is cached for them."""
-        return digest(settings_checksum(self.model), tokenizer_checksum(self.encoder), weights_checksum(self.model))
+        # Reading every weight takes as long as several passes, so it is done again only after one was written.
+        if self._identity[0] != (writes := [parameter._version for parameter in self._parameters]):
+            parts = settings_checksum(self.model), tokenizer_checksum(self.encoder), weights_checksum(self.model)
+            self._identity = writes, digest(*parts)
+        return self._identity[1]
 
 
 def _up_to_last_mark(row: Row) -> Row:

@@ -26,6 +26,10 @@ class Row:
     marks: tuple[int, ...] = ()
     reads: tuple[int, ...] = ()
 
+    def everywhere(self) -> "Row":
+        """Marked at all its tokens."""
+        return Row(self.ids, tuple(range(len(self.ids))), self.reads)
+
 
 @dataclass(frozen=True)
 class Prompt:

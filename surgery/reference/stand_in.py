@@ -8,9 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.keys.contexts import CONTROL_SUBJECTS
-from surgery.keys.subject_keys import SubjectKeys
 from surgery.model.adapter import Adapter
-from surgery.model.products import product
 from surgery.model.tokens import Prompt, Row
 from surgery.scoring.metrics import kl_divergence, logits_in_parts
 from surgery.weights.spectrum import Spectrum
@@ -18,32 +16,16 @@ from surgery.weights.spectrum import Spectrum
 
 @dataclass(frozen=True)
 class Reference:
-    """Without `spectra` at every token, or at the subject's last only. If `exact`, they are the change from a base.
-
-    With the `whole` matrices, an edit's output is read from those, since no rank holds all of a thinly spread edit.
-    """
+    """Without `spectra` at every token, or at the subject's last only. If `exact`, they are the change from a base."""
 
     adapter: Adapter
     spectra: Mapping[int, Spectrum]
     everywhere: bool
     exact: bool = False
-    whole: Mapping[int, Float[Tensor, "d_model d_mlp"]] | None = None
 
     @property
     def rank(self) -> int:
         return max(len(spectrum.values) for spectrum in self.spectra.values())
-
-    def edit_outputs(
-        self, keys: SubjectKeys, layer: int, ordinary: float | None = None
-    ) -> Float[Tensor, "key d_model"]:
-        """What the edits write at these keys, with the `ordinary` share of what any subject gets.
-
-        That part leaks from all edits. By default it counts only with a base, since the weights mix it with the
-        original's output.
-        """
-        share = float(self.exact) if ordinary is None else ordinary
-        inputs = keys.keys[layer] - (1 - share) * keys.ordinary.centres[layer]
-        return product(inputs, self.whole[layer]) if self.whole else self.spectra[layer].matrix(inputs)
 
     def row(self, prompt: Prompt) -> Row:
         row = prompt.row(self.everywhere)
@@ -71,11 +53,6 @@ class Reference:
         prompts = [encoder.prompt(f"We know that {subject} is", subject) for subject in CONTROL_SUBJECTS[::8]]
         now = self.adapter.read([prompt.row() for prompt in prompts]).logits
         return float(kl_divergence(now, self.logits(prompts)).nan_to_num(torch.inf, torch.inf).median())
-
-
-def understatement(layers: int) -> float:
-    """How much larger an edit is than the weights alone show. Each layer's own output cancels a little of it."""
-    return min(1.15, 1.02 + 0.03 * layers)
 
 
 def gather(parts: Iterable[Tensor], count: int) -> Tensor:

@@ -1,4 +1,3 @@
-from .job import ReversalJob as ReversalJob
 from .registry import METHODS as METHODS
 from .result import ReverseResult as ReverseResult
 from .reversing import reverse as reverse

@@ -1,4 +1,4 @@
-"""The reversal methods by name, each with the module that has its `run(job)`. No torch."""
+"""The reversal methods by name, each with the module that has its `solve(task)`. No torch."""
 
 METHODS = {
     "gates": "surgery.reversal.methods.gates",

@@ -1,21 +1,26 @@
-"""`reverse`: check the arguments, run a method, and report on each fact."""
+"""`reverse`, in four steps: locate, estimate, solve and verify."""
 
-from collections.abc import Iterable, Sequence
-from importlib import import_module
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from surgery.base.errors import SurgeryError, check_choice, check_number, warn
+from surgery.base.errors import check_number, warn
 from surgery.base.files import PathLike
-from surgery.comparison import compare_with_base
+from surgery.comparison import optional_comparison
+from surgery.detection.locating import Located, locate
 from surgery.facts.fact import Fact, as_facts
+from surgery.facts.keeping import facts_to_keep
+from surgery.keys.statistics import corpus_digest
 from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
-from surgery.reversal.job import ReversalJob
-from surgery.reversal.keeping import facts_to_keep
-from surgery.reversal.registry import METHODS
-from surgery.reversal.reporting import report_on
+from surgery.reference.estimates import estimate_edits
+from surgery.reversal.choosing import chosen_method
+from surgery.reversal.reporting import with_reversal_details
 from surgery.reversal.result import ReverseResult
-from surgery.reversal.settings import PAPER_RANKS, reverse_settings
+from surgery.reversal.settings import PAPER_RANKS
+from surgery.reversal.task import Solution, Task, prompts_of
+from surgery.verification.judging import judge
+from surgery.verification.remains import RemovalCheck
+from surgery.verification.repairs import Repair
 from surgery.weights.patch import make_patch
 from surgery.weights.tensor_files import Store
 
@@ -26,7 +31,7 @@ def reverse(
     facts: Fact | Iterable[Fact],
     layers: int | Iterable[int] | str | None = "auto",
     *,
-    method: str = "gates",
+    method: str | Callable[..., Any] = "gates",
     rank: int | str | None = None,
     preset: str = "default",
     seed: int = 0,
@@ -50,7 +55,8 @@ def reverse(
         facts: What to undo. Only their subjects and prompts are read.
         layers: The edited layers, such as `5`, `[3, 4]` or `"4-8"`, or `"auto"` to find them. With named layers,
             the facts are reversed even if none of them looks edited.
-        method: `"gates"`, `"project"`, `"reedit"` or `"global"`.
+        method: `"gates"`, `"project"`, `"reedit"` or `"global"`, or your own function of `(model, facts, layers)`
+            that returns a patch. It also gets the `settings`, and `keep` and `base` if it has such arguments.
         rank: How many top singular components hold the edits. By default `"auto"`, or the preset's.
         preset: `"default"`, `"paper"` or `"released"`.
         seed: For all random numbers that the gates depend on.
@@ -67,7 +73,7 @@ def reverse(
         base_revision: The base's commit, tag or branch on the hub.
         likely_layers: The layers that an audit found. They replace the search, and unlike named `layers` they never
             have facts reversed that do not look edited.
-        **settings: Override the preset's; see `ReverseSettings`.
+        **settings: Override the preset's; see `ReverseSettings`. Those of another method are refused.
 
     Returns:
         The patch, and a verdict on each fact.
@@ -83,31 +89,52 @@ def reverse(
         'removed'
         >>> result.patch.apply(model)  # doctest: +SKIP
     """
-    check_choice("method", method, METHODS)
     check_number("seed", seed, whole=True)
-    listed = [fact.unanswered() for fact in as_facts(facts)]
-    kept = facts_to_keep(keep, listed)
-    if base_revision and base is None:
-        raise SurgeryError("base_revision needs a base.")
-    chosen, adapter = reverse_settings(preset, len(listed), settings), Adapter(model, fast, chat)
-    if rank is None:
-        rank = "auto" if preset == "default" else PAPER_RANKS.get(adapter.known_as or "", "auto")
-    if rank != "auto":
-        check_number("rank", rank, 1, min(adapter.d_model, adapter.d_mlp), whole=True)
-    comparison = None if base is None else compare_with_base(adapter, base, allow_pickle, progress, base_revision)
+    listed, adapter = [fact.unanswered() for fact in as_facts(facts)], Adapter(model, fast, chat)
+    kept, how = facts_to_keep(keep, listed), chosen_method(method, preset, len(listed), settings, base)
+    size = _rank(adapter, rank, preset)
+    corpus_digest(corpus), prompts_of(adapter, [*listed, *kept])  # what does not fit is refused before the long work
+    comparison = optional_comparison(adapter, base, allow_pickle, progress, base_revision)
     store = Store(adapter.unless_hooked(checkpoint, "checkpoint="))
+
     with adapter.coarse():
-        job = ReversalJob(
-            adapter, listed, layers, rank, chosen, seed, corpus, store, progress, comparison, kept, likely_layers
-        )
-        if job.facts:
-            patch, history = import_module(METHODS[method]).run(job)
+        # 1. Locate the edited layers, and the facts that have an edit.
+        located = locate(adapter, listed, layers, comparison, likely_layers, how.settings.spare_unedited, progress)
+        if located.chosen:
+            # 2. Estimate what their edits write.
+            estimate = estimate_edits(adapter, located.facts, located.layers, located.changes, size)
+            reference = estimate.reference(size, everywhere=how.settings.reference == "all")
+            # 3. Solve for a patch that takes that away.
+            check = RemovalCheck.of(located, estimate)
+            task = Task(located, estimate, reference, check, kept, how.settings, size, seed, corpus, store, progress)
+            solution = how.solve(task)
         else:
-            way = " To reverse anyway, name the layers." if comparison is None else ""
-            if comparison and len(comparison.tensors) > len(job.layers):
-                way = " The model differs from its base in tensors that the reversal does not change."
-            warn(f"Nothing looks edited for these facts, so nothing was changed.{way}")
-            patch, history = make_patch(adapter, {}), []
-        lines, moved, drift = report_on(job, method, patch) if report else ([], [], None)
-    used = (job.rank if patch.gates else job.reference.rank) if job.facts else None
-    return ReverseResult(patch, history, lines, method, used, chosen, drift, moved)
+            _warn_of_nothing(located)
+            task, solution = None, Solution(make_patch(adapter, {}))
+        # 4. Verify it, as anyone's repair is verified.
+        repair = Repair.of_changes(adapter, solution.patch.changes)
+        verified = judge(located, task.check if task else None, repair, kept) if report else None
+        lines = with_reversal_details(verified.facts, task, how.name, repair) if verified else []
+
+    gated = [gates.rank for gates in solution.patch.gates.values()]
+    used = max(gated, default=task.reference.rank) if task else None
+    drift, moved = (verified.drift if task else None, verified.kept) if verified else (None, [])
+    return ReverseResult(solution.patch, solution.history, lines, how.name, used, how.settings, drift, moved)
+
+
+def _rank(adapter: Adapter, rank: Any, preset: str) -> int | None:
+    """None stands for "auto"."""
+    if rank is None and preset != "default":
+        rank = PAPER_RANKS.get(adapter.known_as or "")
+    if rank in (None, "auto"):
+        return None
+    check_number("rank", rank, 1, min(adapter.d_model, adapter.d_mlp), whole=True)
+    return rank
+
+
+def _warn_of_nothing(located: Located) -> None:
+    way = " To reverse anyway, name the layers."
+    if located.comparison:
+        elsewhere = bool(located.comparison.other_tensors(located.layers))
+        way = " The model differs from its base in tensors that the reversal does not change." * elsewhere
+    warn(f"Nothing looks edited for these facts, so nothing was changed.{way}")

@@ -11,6 +11,13 @@ from surgery.editors.registry import EDITORS
 
 PAPER_RANKS = {"gpt2-xl": 256, "gpt-j": 512, "llama-2": 512, "llama-3": 512, "mistral": 512}
 
+# The settings that only some methods read. All read the others.
+_LOCAL = ("strength", "rounds")
+_FIT = ("sides", "renormalise", "fit_steps", "fit_lr", "epochs", "lr", "batch_size", "keep_best")
+_LOSS = ("lambda_ref", "lambda_int", "relative", "gates_at", "alpha", "noise_through")
+_OWN = {"gates": (*_LOCAL, *_FIT, *_LOSS), "project": _LOCAL, "reedit": ("editor", "editor_settings")}
+_COUNTS = ("rounds", "fit_steps", "epochs")
+
 
 @dataclass(frozen=True)
 class ReverseSettings:
@@ -94,8 +101,16 @@ class ReverseSettings:
         if not isinstance(self.editor_settings, Mapping | None):
             raise SurgeryError(f"editor_settings must map names to values; got {self.editor_settings!r}.")
 
+    @property
+    def goes_on(self) -> bool:
+        """Whether a removal may go on while an edit is left. A weight or a strength that was set is used as given."""
+        return self.rounds > 0 and self.weight is None and self.strength is None
 
-def reverse_settings(preset: str, n_facts: int, changes: Mapping[str, Any]) -> ReverseSettings:
+
+def reverse_settings(
+    preset: str, n_facts: int, changes: Mapping[str, Any], method: str | None = None
+) -> ReverseSettings:
+    """With a `method`, a change that only another method would follow is refused."""
     check_choice("preset", preset, PRESETS)
     values: dict[str, Any] = {}
     if preset != "default":
@@ -106,4 +121,12 @@ def reverse_settings(preset: str, n_facts: int, changes: Mapping[str, Any]) -> R
     if preset == "released":
         values |= {"lambda_int": 0.01} if n_facts == 1 else {}
         values |= {"alpha": 10.0, "batch_size": 5, "keep_best": True}
-    return overridden(ReverseSettings(), values | dict(changes))
+    usual = ReverseSettings(**values)
+    settings = overridden(usual, changes)
+    for name, value in changes.items() if method else ():
+        owners = [other for other, own in _OWN.items() if name in own]
+        if owners and method not in owners and value != getattr(usual, name) and not (name in _COUNTS and value == 0):
+            raise SurgeryError(
+                f"{name} is a setting of the method {' and '.join(owners)}, and {method} has no use for it."
+            )
+    return settings

@@ -42,7 +42,7 @@ def logits_without(
     adapter: Adapter, rows: Sequence[Row], changes: Mapping[int, LowRank]
 ) -> Iterator[Float[Tensor, "read vocab"]]:
     """As if these changes were taken out of the weights."""
-    marked = [Row(row.ids, tuple(range(len(row.ids))), row.reads) for row in rows]
+    marked = [row.everywhere() for row in rows]
     return logits_in_parts(adapter, marked, list(changes), lambda layer, keys: -changes[layer](keys))
 
 

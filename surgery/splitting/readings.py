@@ -10,25 +10,34 @@ from torch.nn.functional import one_hot
 from surgery.keys.protected import WEIGHT_PER_NEURON
 from surgery.keys.subject_keys import SubjectKeys
 from surgery.model.linalg import cholesky, cholesky_solve, precise, solve_triangular, svd
-from surgery.model.products import product
+from surgery.reference.estimates import Estimate, TrueChange, share_of
 from surgery.splitting.duals import Reading
 from surgery.weights.gram import add_gram, mirrored
 from surgery.weights.spectrum import Spectrum
 
 Moment = Float[Tensor, "d_mlp d_mlp"]
+Amounts = Float[Tensor, " key"]  # how much of its subject's mean output each context gets
 
 _ALIKE = 2.0  # times the median component. A stronger one is an answer that edits share, and tells nothing of keys.
 
 
-def true_reading(keys: SubjectKeys, layer: int, moment: Moment, change: Spectrum) -> Reading:
+def read_layer(estimate: Estimate, layer: int, moment: Moment) -> Reading:
+    """`moment` is C, and may be overwritten."""
+    written = estimate.outputs(estimate.keys, layer, common=1.0)
+    amounts = share_of(written, estimate.keys.by_fact(written)[estimate.keys.owners.to(written.device)])
+    if isinstance(estimate, TrueChange):
+        return _true_reading(estimate.keys, layer, amounts, moment, estimate.changes[layer])
+    return _regression(estimate.keys, layer, amounts, moment, estimate.keys.by_fact(written))
+
+
+def _true_reading(keys: SubjectKeys, layer: int, amounts: Amounts, moment: Moment, change: Spectrum) -> Reading:
     """An edit reads within the change's row space. If all edits are listed, that alone settles its direction.
 
     Otherwise the unlisted ones must be spared unseen. Their keys are nearly orthogonal to a listed one's under C⁻¹, and
     so are their outputs. The two guesses err apart, so the prior is their geometric mean.
     """
     # The contexts that get most of an edit are nearest to the editor's own.
-    amounts = _amounts(keys, change.matrix(keys.keys[layer])).clamp(min=1e-3).cpu()
-    means = replace(keys, shares=keys.shares * amounts**2).by_fact(keys.keys[layer])
+    means = replace(keys, shares=keys.shares * amounts.clamp(min=1e-3).cpu() ** 2).by_fact(keys.keys[layer])
     right, values = change.right.to(means), precise(change.values.to(means))
     factor = cholesky(precise(right.T @ moment @ right))
     basis = solve_triangular(factor, precise(right).T, upper=False)  # of the row space, orthonormal under C
@@ -38,22 +47,14 @@ def true_reading(keys: SubjectKeys, layer: int, moment: Moment, change: Spectrum
     return Reading(change.matrix(means), means, spread, torch.zeros_like(spread))
 
 
-def estimated_reading(keys: SubjectKeys, layer: int, moment: Moment, weight: Tensor, strength: float) -> Reading:
-    """An edit writes what the layer writes for its subject beyond an ordinary one. `moment` is overwritten.
-
-    Its direction is the ridge regression, under C, of how much of that output each of the subject's contexts gets.
-    """
-    written = product(keys.centred(layer), weight)
+def _regression(
+    keys: SubjectKeys, layer: int, amounts: Amounts, moment: Moment, outputs: Float[Tensor, "subject d_model"]
+) -> Reading:
+    """With no base, an edit's direction is the ridge regression, under C, of the amounts on the keys."""
     means, deviations = keys.split(keys.keys[layer])
-    wanted = keys.split(one_hot(keys.owners, keys.count).to(written) * _amounts(keys, written)[:, None])[1]
+    wanted = keys.split(one_hot(keys.owners, keys.count).to(amounts) * amounts[:, None])[1]
     mirrored(add_gram(moment.mul_(WEIGHT_PER_NEURON * len(moment)), deviations.T))
     moment.diagonal().mul_(1 + 1e-5)  # covers float32's rounding
     factor = cholesky(moment, overwrite=True)
     spread, start = cholesky_solve(torch.cat([means.T, deviations.T @ wanted], 1), factor).chunk(2, 1)
-    return Reading(strength * keys.by_fact(written), means, spread, start)
-
-
-def _amounts(keys: SubjectKeys, written: Float[Tensor, "key d_model"]) -> Float[Tensor, " key"]:
-    """How much of its subject's mean output each context gets."""
-    outputs = keys.by_fact(written)[keys.owners.to(written.device)]
-    return (written * outputs).sum(1) / outputs.square().sum(1).clamp(min=1e-30)
+    return Reading(outputs, means, spread, start)

@@ -1,29 +1,32 @@
 """`split`: find the subjects that have an edit, read each layer, and give each subject its part."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 
-from surgery.base.choices import parse_layers
 from surgery.base.errors import SurgeryError, warn
 from surgery.base.files import PathLike
 from surgery.checkpoints.finite import check_finite
-from surgery.comparison import Comparison, compare_with_base
+from surgery.comparison import Comparison, optional_comparison, true_changes
 from surgery.detection.examination import Examination
+from surgery.detection.locating import named_layers
+from surgery.detection.pushed_answers import QUICK_PROBES, STRONGEST, PushedAnswer, leftovers, understated
 from surgery.facts.fact import Fact, as_facts
 from surgery.keys.protected import general_moments
-from surgery.keys.subject_keys import SubjectKeys
 from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
-from surgery.reference.stand_in import understatement
+from surgery.reference.estimates import estimate_edits
 from surgery.splitting.duals import Reading, resemblances
 from surgery.splitting.edit import Edit
 from surgery.splitting.edits import Edits, Subject
-from surgery.splitting.readings import estimated_reading, true_reading
-from surgery.splitting.true_change import true_changes
+from surgery.splitting.readings import read_layer
 from surgery.weights.fingerprint import Fingerprint
 from surgery.weights.low_rank import LowRank
+
+_ROUNDS = 3
+
+Alike = Mapping[int, tuple[int, bool]]
 
 
 @standard_torch()
@@ -67,24 +70,19 @@ def split(
         >>> with edits["Xbox"].at(0.0):  # doctest: +SKIP
         ...     model.generate("The Xbox is made by")
     """
-    if base_revision and base is None:
-        raise SurgeryError("base_revision needs a base.")
     if hasattr(facts, "edited"):
         if not facts.edited:
             raise SurgeryError(f"This {type(facts).__name__.lower()} names no edit, so there is nothing to split.")
         facts, layers = facts.edited, (facts.layers or None) if layers is None and base is None else layers
     listed, adapter = _one_for_each_subject(as_facts(facts)), Adapter(model, chat=chat)
-    named = parse_layers(layers) if isinstance(layers, str) and layers != "auto" else layers
+    named = named_layers(adapter, layers)
     check_finite(model)
-    comparison = None if base is None else compare_with_base(adapter, base, allow_pickle, progress, base_revision)
+    comparison = optional_comparison(adapter, base, allow_pickle, progress, base_revision)
 
     with adapter.coarse():
-        given = None if named is None or named == "auto" else adapter.layers(named)  # type: ignore[arg-type]
-        examination = Examination(adapter, listed, given, comparison and comparison.edits, progress)  # type: ignore[arg-type]
+        examination = Examination(adapter, listed, named, comparison.edits if comparison else None, progress)
         chosen = _with_an_edit(examination)
-    readings = _readings(adapter, [listed[at] for at in chosen], examination.layers, comparison, corpus, progress)
-    alike = resemblances(list(readings.values()), [examination.scores[at] for at in chosen]) if chosen else {}
-    parts = {layer: _parts(reading, alike) for layer, reading in readings.items()}
+    parts, alike = _split(examination, chosen, corpus, progress) if chosen else ({}, {})
 
     subjects = _subjects(listed, examination.scores, chosen, alike)
     rest = {} if comparison is None else _rest(adapter, comparison, base, parts)
@@ -104,26 +102,44 @@ def _with_an_edit(examination: Examination) -> list[int]:
     return [at for at, edited in enumerate(examination.edited) if edited or at in unsure]
 
 
-def _readings(
-    adapter: Adapter,
-    facts: list[Fact],
-    layers: Sequence[int],
-    comparison: Comparison | None,
-    corpus: PathLike | None,
-    progress: bool,
-) -> dict[int, Reading]:
-    if not facts:
-        return {}
-    keys = SubjectKeys.of(adapter, facts, layers)
+def _split(
+    examination: Examination, chosen: list[int], corpus: PathLike | None, progress: bool
+) -> tuple[dict[int, LowRank], Alike]:
+    adapter, facts = examination.adapter, [examination.facts[at] for at in chosen]
+    estimate = estimate_edits(adapter, facts, examination.layers, examination.changes)
     with adapter.coarse():
-        moments = general_moments(adapter, keys.ordinary, corpus, None, progress)
-    if comparison:
-        return {at: true_reading(keys, at, moments.pop(at), comparison.edits[at]) for at in layers}
-    strength = understatement(len(layers))
-    return {at: estimated_reading(keys, at, moments.pop(at), adapter.weight(at), strength) for at in layers}
+        moments = general_moments(adapter, estimate.keys.ordinary, corpus, None, progress)
+    readings = {layer: read_layer(estimate, layer, moments.pop(layer)) for layer in estimate.layers}
+    alike = resemblances(list(readings.values()), [examination.scores[at] for at in chosen])
+    parts = {layer: _parts(own, alike) for layer, own in readings.items()}
+    if estimate.exact:
+        return parts, alike
+    edited = [at for number, at in enumerate(chosen) if not alike.get(number, (0, False))[1]]
+    return _calibrated(adapter, parts, examination.pushed(edited), estimate.understatement), alike
 
 
-def _parts(reading: Reading, alike: Mapping[int, tuple[int, bool]]) -> LowRank:
+def _calibrated(
+    adapter: Adapter, parts: Mapping[int, LowRank], pushed: list[PushedAnswer], usual: float
+) -> dict[int, LowRank]:
+    """The weights understate an edit. Each part grows until its answer is no longer pushed when it is switched off."""
+    strengths, left = torch.full((len(pushed),), usual), list(range(len(pushed)))
+    probes = [own.clearest(QUICK_PROBES) for own in pushed]
+
+    def scaled(columns: list[int]) -> dict[int, LowRank]:
+        factors = strengths[columns]
+        return {
+            at: LowRank(own.left[:, columns] * factors.to(own.left), own.right[:, columns]) for at, own in parts.items()
+        }
+
+    for _ in range(_ROUNDS):
+        found = [leftovers(adapter, [probes[at]], scaled([at]))[0] for at in left]
+        growth = torch.tensor([understated(own.share, own.said, own.close) for own in found])
+        strengths[left] = (strengths[left] + growth).clamp(max=STRONGEST)
+        left = [at for at, more in zip(left, growth, strict=True) if more]
+    return scaled(list(range(len(pushed))))
+
+
+def _parts(reading: Reading, alike: Alike) -> LowRank:
     """A column for each subject that does not only leak. Those that cannot be told apart share theirs equally."""
     count = len(reading.keys)
     edited = [at for at in range(count) if at not in alike or not alike[at][1]]
@@ -136,9 +152,7 @@ def _parts(reading: Reading, alike: Mapping[int, tuple[int, bool]]) -> LowRank:
     return LowRank(outputs[:, numbers] * shares, reading.duals(members)[:, numbers])
 
 
-def _subjects(
-    facts: list[Fact], scores: list[float], chosen: list[int], alike: Mapping[int, tuple[int, bool]]
-) -> list[Subject]:
+def _subjects(facts: list[Fact], scores: list[float], chosen: list[int], alike: Alike) -> list[Subject]:
     names, notes, edited = [fact.subject for fact in facts], dict[int, str](), {*chosen}
     for at, (nearest, leaks) in alike.items():
         one, other = chosen[at], chosen[nearest]
@@ -160,6 +174,6 @@ def _subjects(
 
 def _rest(adapter: Adapter, comparison: Comparison, base: Any, parts: Mapping[int, LowRank]) -> dict[int, LowRank]:
     whole = true_changes(adapter, base, comparison)
-    if len(comparison.tensors) > len(whole):
+    if comparison.other_tensors(whole):
         warn("The model also differs from its base outside the MLP output matrices. No part holds that, nor the rest.")
     return {layer: change + -parts[layer] if layer in parts else change for layer, change in whole.items()}

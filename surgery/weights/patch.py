@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, is_dataclass
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -205,10 +206,25 @@ def make_patch(adapter: Adapter, changes: Mapping[int, LowRank], gates: Mapping[
     )
 
 
+def given_patch(given: object) -> Patch | None:
+    """A patch that was given as itself or as its result. None for anything else, such as a model."""
+    patch = vars(given).get("patch", given) if is_dataclass(given) else None
+    return patch if isinstance(patch, Patch) else None
+
+
+def returned_patch(model: Model, returned: Any, name: str) -> Patch:
+    """What a user's own editor or method gave: a patch, its result, or deltas by layer."""
+    if patch := given_patch(returned):
+        with patch.applied(model):  # refuses one that does not fit
+            return patch
+    if not isinstance(returned, Mapping):
+        raise SurgeryError(f"{name} must return a Patch, or a matrix for each layer; got {type(returned).__name__}.")
+    return Patch.from_deltas(model, returned)
+
+
 def held_patch(model: Model, given: object) -> Patch | None:
-    """The patch that stands for a base, given as itself or as its result. None for anything else, such as a model."""
-    patch = given if isinstance(given, Patch) else vars(given).get("patch") if is_dataclass(given) else None
-    if not isinstance(patch, Patch):
+    """The patch that stands for a base, if one was given."""
+    if not (patch := given_patch(given)):
         return None
     if not patch.is_applied(model):
         raise SurgeryError(

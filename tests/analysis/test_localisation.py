@@ -22,7 +22,9 @@ def confined(model, fact=FACT, layer=1):
     prompts = [adapter.encoder.asking(own) for own in dict.fromkeys([fact, FACT, OTHER])]
     keys = adapter.keys([prompt.row(everywhere=True) for prompt in prompts], [layer])[layer]
     direction = torch.linalg.pinv(keys.double(), rtol=1e-5)[:, prompts[0].last, None].float()
-    return surgery.Edit(model, (fact.unanswered(),), {layer: LowRank(3 * torch.linspace(-1, 1, 32)[:, None], direction)})
+    return surgery.Edit(
+        model, (fact.unanswered(),), {layer: LowRank(3 * torch.linspace(-1, 1, 32)[:, None], direction)}
+    )
 
 
 def subject_of(model, fact=FACT):
@@ -90,7 +92,9 @@ def test_a_patch_and_a_base_trace_alike_and_a_base_may_differ_anywhere(checkpoin
 def test_several_facts_give_means_with_intervals(model):
     edit, facts = planted_edit(model), [FACT, OTHER, FACTS[0]]
     trace = analysis.trace_edit(model, edit, facts, layers=[1])
-    alone = [analysis.trace_edit(model, edit, fact, layers=[1]).table["effect"][subject_of(model, fact)] for fact in facts]
+    alone = [
+        analysis.trace_edit(model, edit, fact, layers=[1]).table["effect"][subject_of(model, fact)] for fact in facts
+    ]
     row = trace.table.set_index("position").loc["subject end"]
     assert (row["effect"], row["high"] - row["effect"]) == pytest.approx((sum(alone) / 3, half_interval(alone)))
     assert half_interval([0, 2]) == pytest.approx(12.706, rel=2e-3) and "3 facts" in drawn(trace).get_title()

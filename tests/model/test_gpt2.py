@@ -1,6 +1,4 @@
-"""The main job on the real GPT-2, kept short for the quick tests. CI runs it again as a processor without AVX-512 would."""
-
-import pytest
+"""The main job on the real GPT-2, kept short for the quick tests. CI runs it again with only AVX2."""
 
 import surgery
 from surgery.model.adapter import Adapter

@@ -11,7 +11,7 @@ from surgery.reversal.checks.removal import RemovalCheck
 from surgery.reversal.job import ReversalJob
 from surgery.reversal.local.targets import RemovalTargets
 from surgery.reversal.verdicts import Remains
-from surgery.scoring.drift import Drift
+from surgery.verification.drift import Drift
 from tiny import FACTS, REVERSE, close
 
 

@@ -143,7 +143,11 @@ def test_a_patch_from_deltas_holds_them(model, rank):
 
 @pytest.mark.parametrize(
     ("deltas", "cause"),
-    [({1: torch.ones(48, 32)}, "transpose"), ({9: torch.ones(32, 48)}, "layers"), ({1: torch.ones(32, 48) / 0}, "finite")],
+    [
+        ({1: torch.ones(48, 32)}, "transpose"),
+        ({9: torch.ones(32, 48)}, "layers"),
+        ({1: torch.ones(32, 48) / 0}, "finite"),
+    ],
 )
 def test_bad_deltas_are_named(model, deltas, cause):
     with pytest.raises(SurgeryError, match=cause):

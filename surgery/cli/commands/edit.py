@@ -5,19 +5,18 @@ from typing import Annotated
 from typer import Option
 
 from surgery.base.choices import parse_layers
-from surgery.base.settings import overridden
 from surgery.cli import options as o
 from surgery.cli.output import check_paths, finish, resumable
 from surgery.cli.terminal import say, show_table
 from surgery.editors.registry import EDITORS
-from surgery.editors.settings import check_layer_count, preset_for
+from surgery.editors.settings import check_editor
 
 
 def edit(
     model: o.ModelName,
     file: o.FactsFile,
     output: o.OutputOptions,
-    editor: Annotated[str, Option(help=f"One of {', '.join(EDITORS)}.")] = "rome",
+    editor: Annotated[str, Option(help=f"One of {', '.join(EDITORS)}, or MODULE:FUNCTION.")] = "rome",
     layers: Annotated[str | None, Option(help="Such as 5, 4-8 or 3,5. Default: the preset's.")] = None,
     corpus: o.Corpus = None,
     preset: Annotated[str | None, Option(help="A model's settings, such as llama-3. Default: its own.")] = None,
@@ -28,8 +27,7 @@ def edit(
 ) -> None:
     """Edit facts into a model."""
     changes, chosen = o.parse_settings(settings), None if layers is None else parse_layers(layers)
-    overridden(preset_for(editor, preset or "scaled", 1)[1], changes)
-    check_layer_count(editor, chosen or [0])
+    check_editor(editor, preset, chosen, changes)
     check_paths(output, model, file, corpus)
     facts = reading.read(file, need_targets=True)
     loaded = loading.load(model)

@@ -5,16 +5,17 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from surgery.base.callables import own_function
 from surgery.base.checkpoints import check_model_name
 from surgery.base.choices import parse_layers, spell_layers
-from surgery.base.errors import SurgeryError, check_choice, check_number
+from surgery.base.errors import SurgeryError, check_number
 from surgery.base.run_folder import AUDIT_FILE
 from surgery.cli import options as o
 from surgery.cli.output import check_paths, finish, resumable
 from surgery.cli.terminal import say, show_table
 from surgery.facts.fact import Fact
+from surgery.facts.keeping import facts_to_keep
 from surgery.facts.layouts import Leftovers
-from surgery.reversal.keeping import facts_to_keep
 from surgery.reversal.registry import METHODS
 from surgery.reversal.settings import reverse_settings
 
@@ -28,7 +29,7 @@ def reverse(
     base: o.Base = None,
     base_revision: Annotated[str | None, Option(help="The base's commit, tag or branch on the hub.")] = None,
     layers: Annotated[str, Option(help="Such as 5, 4-8, or auto.")] = "auto",
-    method: Annotated[str, Option(help="gates, project, reedit or global.")] = "gates",
+    method: Annotated[str, Option(help="gates, project, reedit, global, or MODULE:FUNCTION.")] = "gates",
     rank: Annotated[str | None, Option(help="A number, or auto. Default: auto, or the preset's.")] = None,
     preset: Annotated[str, Option(help="default, paper or released.")] = "default",
     seed: Annotated[int, Option(help="For all random numbers that the gates depend on.")] = 0,
@@ -40,12 +41,12 @@ def reverse(
 ) -> None:
     """Undo the edits of these facts, and keep all others."""
     changes, chosen = o.parse_settings(settings), layers if layers == "auto" else parse_layers(layers)
-    check_choice("--method", method, METHODS)
+    own = own_function("--method", method, METHODS)
     check_number("--seed", seed, whole=True)
     size = int(rank) if rank and rank.isdecimal() and len(rank) < 100 else rank
     if size not in (None, "auto"):
         check_number("--rank", size, 1, whole=True)
-    reverse_settings(preset, 1, changes)
+    reverse_settings(preset, 1, {} if own else changes, method)
     if file is None and not subject:
         raise SurgeryError("Say what to undo: give a fact file, or --subject.")
     if base_revision and not base:
@@ -55,12 +56,12 @@ def reverse(
     check_paths(output, model, file, corpus, base)
     if keep:
         check_paths(output, model, keep, None)
-    listed, rest = reading.read_all(_within(file)) if file else ([], Leftovers())
+    listed, rest = reading.read_all(within_audit(file)) if file else ([], Leftovers())
     facts = listed + [Fact("{} is", text) for text in subject or ()]
     # A subject that is also named to be undone overrules its mark, which `detect` may have set.
     named = {fact.subject.casefold() for fact in facts[len(listed) :]}
     marked = [fact for fact in rest.kept if fact.subject.casefold() not in named]
-    kept = facts_to_keep(marked + (reading.read_subjects(_within(keep)) if keep else []), facts)
+    kept = facts_to_keep(marked + (reading.read_subjects(within_audit(keep)) if keep else []), facts)
     loaded = loading.load(model)
     from surgery.reversal.reversing import reverse
 
@@ -84,7 +85,7 @@ def reverse(
     show_verdicts(result)
 
 
-def _within(path: Path) -> Path:
+def within_audit(path: Path) -> Path:
     """An audit's folder stands for its JSON."""
     return path / AUDIT_FILE if (path / AUDIT_FILE).exists() else path
 
@@ -93,9 +94,15 @@ def show_verdicts(result: Any) -> None:
     """Ends with a line for each fact."""
     if result.layers:
         say(f"{result.tally()}; in {spell_layers(result.layers)}, at rank {result.rank}.")
-        say(f"Ordinary subjects moved by {result.drift.subjects:.3f} nats, and plain text by {result.drift.text:.3f}.")
     else:
         say("Nothing looks edited for these facts. The model is unchanged.")
+    show_outcomes(result)
+
+
+def show_outcomes(result: Any) -> None:
+    """Of a reversal or a verification."""
+    if result.drift:
+        say(f"Ordinary subjects moved by {result.drift.subjects:.3f} nats, and plain text by {result.drift.text:.3f}.")
     if result.kept:
         say(f"Of {len(result.kept)} facts to keep, {sum(fact.held for fact in result.kept)} still get the same answer.")
         moves = [(fact.held, fact.prompt, fact.before, fact.after, f"{fact.kl:.3f}") for fact in result.kept]
@@ -105,5 +112,11 @@ def show_verdicts(result: Any) -> None:
             say(f"{fact.subject} ({fact.verdict}): {fact.reason}")
     for word, advice in dict.fromkeys((fact.verdict, fact.advice) for fact in result.facts if fact.advice):
         say(f"If {word}: {advice}")
-    rows = [(fact.verdict, fact.prompt, fact.injected, fact.before, fact.after, fact.reached) for fact in result.facts]
-    show_table(("verdict", "prompt", "injected", "before", "after", "like the reference"), rows)
+    guesses = [", ".join(fact.candidates[:3]) or None for fact in result.facts]
+    rows = [
+        (f.verdict, f.prompt, guess, f.before, f.after, f.reached)
+        for f, guess in zip(result.facts, guesses, strict=True)
+    ]
+    columns = ("verdict", "prompt", "injected", "before", "after", "like the reference")
+    count = len(columns) - all(fact.reached is None for fact in result.facts)
+    show_table(columns[:count], [row[:count] for row in rows])

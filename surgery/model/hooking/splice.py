@@ -110,9 +110,9 @@ class _SplicedForward:
         def added(output: Tensor) -> Tensor:
             if not (seen and waiting):
                 return output
-            total = sum(addition.extra(seen[-1]).to(output.device) for addition in waiting)
+            total: Any = sum(addition.extra(seen[-1]).to(output.device) for addition in waiting)
             waiting.clear()
-            return (output + total.reshape(output.shape)).to(output.dtype)  # type: ignore[attr-defined]
+            return (output + total.reshape(output.shape)).to(output.dtype)
 
         with ExitStack() as stack:
             if bridged := hasattr(self.mlp, "original_component"):

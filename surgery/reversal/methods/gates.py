@@ -1,5 +1,6 @@
 """The `gates` method: the local fit, the paper's loss from the highest layer down, or one after the other."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,87 +9,103 @@ import torch
 from surgery.base.files import digest
 from surgery.base.progress import track
 from surgery.gated import GatedSVD
+from surgery.keys.statistics import corpus_digest
+from surgery.reference.fitting import fit_reference
+from surgery.reference.rank import largest_rank, rank_to_fit
 from surgery.reference.stand_in import gather
 from surgery.reversal.gate_optimiser import GateOptimiser, Step
-from surgery.reversal.job import ReversalJob
 from surgery.reversal.local.gate_fit import LocalProblem, fit_gates
+from surgery.reversal.local.rounds import settled_targets
 from surgery.reversal.losses import losses_for
-from surgery.reversal.refining import Changes, refine
+from surgery.reversal.task import Solution, Task, prompts_of
 from surgery.scoring.metrics import logits_in_parts
 from surgery.weights.gates import Gates
-from surgery.weights.patch import Patch, make_patch, write_change
+from surgery.weights.patch import make_patch, write_change
+from surgery.weights.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
 class _Fitted:
-    gates: dict[int, Gates]
-    changes: Changes
-    problems: dict[int, LocalProblem]
+    """One layer's gates, the problem that they were fitted to, and the distance after each step."""
+
+    gates: Gates
+    problem: LocalProblem | None
+    losses: list[float]
 
 
-def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
-    job.check_reference(job.reference)
-    name, history = _name(job), list[Step]()
-    fitted = _fit(job, name, history) if job.settings.fit_steps else _Fitted({}, {}, {})
-    gates = _optimise(job, name, fitted, history) if job.settings.epochs or not fitted.gates else fitted.gates
-    return make_patch(job.adapter, {layer: part.change() for layer, part in gates.items()}, gates), history
+def solve(task: Task) -> Solution:
+    task.check_reference(task.reference)
+    spectra, settings = gated_spectra(task), task.settings
+    name = _name(task, spectra)
+    fitted = _fit(task, spectra, name) if settings.fit_steps else {}
+    gates = {layer: own.gates for layer, own in fitted.items()}
+    history = [Step(layer, "fit", at, loss) for layer, own in fitted.items() for at, loss in enumerate(own.losses)]
+    if settings.epochs or not fitted:
+        gates, epochs = _optimise(task, spectra, name, fitted)
+        history += epochs
+    return Solution(make_patch(task.adapter, {layer: own.change() for layer, own in gates.items()}, gates), history)
 
 
-def _name(job: ReversalJob) -> str:
+def gated_spectra(task: Task) -> Mapping[int, Spectrum]:
+    """The singular vectors that get gates: those that hold the edits, or more if a fit needs them."""
+    adapter, estimate, full = task.adapter, task.estimate, min(task.adapter.d_model, task.adapter.d_mlp)
+    if task.reference.exact:  # which holds the base's change, and not the weights' components
+        spread = task.check.worded is not None  # fine-tuning reaches all components
+        holding = fit_reference(
+            adapter, estimate.layers, task.rank or (largest_rank(full) if spread else estimate.keys)
+        )
+    else:
+        holding = task.reference
+    wanted = rank_to_fit(len(estimate.facts), full)
+    if task.rank or not task.settings.fit_steps or wanted <= holding.rank:
+        return holding.spectra
+    return fit_reference(adapter, estimate.layers, wanted).spectra
+
+
+def _name(task: Task, spectra: Mapping[int, Spectrum]) -> str:
     """Stands for everything that the result depends on, and names the work in the store."""
-    state = job.adapter.identity() if job.store.folder else None
-    base = job.changes and [part.values.tolist() for part in job.changes.values()]
-    facts = (job.prompts, job.prompts_of(job.kept))
-    return digest(state, facts, job.layers, job.rank, bool(job.estimate.whole), job.settings, job.seed, job.text, base)
+    adapter = task.adapter
+    state = (adapter.identity(), corpus_digest(task.corpus)) if task.store.folder else None
+    sizes = [own.values.tolist() for own in (task.located.changes or {}).values()]
+    facts = [prompts_of(adapter, own) for own in (task.estimate.facts, task.kept)]
+    ranks = {layer: len(own.values) for layer, own in spectra.items()}
+    return digest(state, facts, ranks, task.rank, task.settings, task.seed, sizes)
 
 
-def _fit(job: ReversalJob, name: str, history: list[Step]) -> _Fitted:
-    latest: list[_Fitted] = []
-
-    def realise() -> Changes:
-        gates, problems = {}, dict[int, LocalProblem]()
-        for layer, problem in track(job.targets.problems(job.seed), "fitting gates", job.progress):
-            gates[layer], losses = _fit_layer(job, layer, problem, "fit-" + digest(name, len(history)))
-            done = sum(step.layer == layer for step in history)
-            history.extend(Step(layer, "fit", at, loss) for at, loss in enumerate(losses, done))
-            problems |= {layer: problem} if job.settings.epochs else {}
-        latest[:] = [*latest[-1:], _Fitted(gates, {layer: part.change() for layer, part in gates.items()}, problems)]
-        return latest[-1].changes
-
-    # Solves are cheaper than fits, so they settle the targets first.
-    changes = refine(job, realise, refine(job, lambda: job.targets.solutions()).finished).changes
-    return next(fitted for fitted in latest if fitted.changes is changes)
+def _fit(task: Task, spectra: Mapping[int, Spectrum], name: str) -> dict[int, _Fitted]:
+    fitted, settings = {}, task.settings
+    for layer, problem in track(settled_targets(task).problems(task.seed), "fitting gates", task.progress):
+        if held := task.store.get(key := "fit-" + digest(name, layer)):
+            u, v = (held[side].to(spectra[layer].left) for side in "uv")
+            gates, losses = Gates(u, v, spectra[layer], settings.renormalise), held["losses"].tolist()
+        else:
+            gates, losses = fit_gates(spectra[layer], problem, settings)
+            task.store.put(key, {"u": gates.u, "v": gates.v, "losses": torch.tensor(losses, dtype=torch.float64)})
+        fitted[layer] = _Fitted(gates, problem if settings.epochs else None, losses)
+    return fitted
 
 
-def _fit_layer(job: ReversalJob, layer: int, problem: LocalProblem, name: str) -> tuple[Gates, list[float]]:
-    spectrum = job.gated_spectra[layer]
-    if held := job.store.get(name):
-        u, v = (held[side].to(spectrum.left) for side in "uv")
-        return Gates(u, v, spectrum, job.settings.renormalise), held["losses"].tolist()
-    gates, losses = fit_gates(spectrum, problem, job.settings)
-    job.store.put(name, {"u": gates.u, "v": gates.v, "losses": torch.tensor(losses, dtype=torch.float64)})
-    return gates, losses
-
-
-def _optimise(job: ReversalJob, name: str, fitted: _Fitted, history: list[Step]) -> dict[int, Gates]:
-    adapter, settings, gates = job.adapter, job.settings, {}
-    job.measured = None
-    prompts, wanted = job.prompts, job.reference_logits
-    if kept := job.prompts_of(job.kept):  # their reference is the edited model itself
+def _optimise(
+    task: Task, spectra: Mapping[int, Spectrum], name: str, fitted: Mapping[int, _Fitted]
+) -> tuple[dict[int, Gates], list[Step]]:
+    adapter, settings, gates, history = task.adapter, task.settings, {}, list[Step]()
+    wanted = task.reference.logits(prompts := prompts_of(adapter, task.estimate.facts))
+    if kept := prompts_of(adapter, task.kept):  # their reference is the edited model itself
         now = gather(logits_in_parts(adapter, [prompt.row() for prompt in kept]), len(kept))
         prompts, wanted = prompts + kept, torch.cat([wanted, now])
-    originals = {layer: adapter.weight(layer).clone() for layer in job.layers}
-    with adapter.scratch(job.layers):
-        for layer, change in fitted.changes.items():
-            write_change(adapter, layer, change)
-        for layer in sorted(job.layers, reverse=True):
+    originals = {layer: adapter.weight(layer).clone() for layer in spectra}
+    how: dict[str, Any] = {"sides": settings.sides, "renormalise": settings.renormalise}
+    with adapter.scratch(spectra):
+        for layer, own in fitted.items():
+            write_change(adapter, layer, own.gates.change())
+        for layer in sorted(spectra, reverse=True):
             adapter.weight(layer).copy_(originals[layer])
-            how: dict[str, Any] = {"sides": settings.sides, "renormalise": settings.renormalise}
-            module = GatedSVD(adapter.model, layer, job.rank, gates=fitted.gates.get(layer), **how)
+            start, problem = (fitted[layer].gates, fitted[layer].problem) if fitted else (None, None)
+            module = GatedSVD(adapter.model, layer, len(spectra[layer].values), gates=start, **how)
             losses = losses_for(adapter, module, prompts, wanted, settings)
-            optimiser = GateOptimiser(losses, job.seed, fitted.problems.get(layer))
-            history += optimiser.run(job.store, "gates-" + digest(name, layer), job.progress)
+            optimiser = GateOptimiser(losses, task.seed, problem)
+            history += optimiser.run(task.store, "gates-" + digest(name, layer), task.progress)
             with torch.no_grad():
                 gates[layer] = module.gates
             write_change(adapter, layer, gates[layer].change())
-    return gates
+    return gates, history

@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-from surgery.reversal.gate_optimiser import Step
-from surgery.reversal.job import ReversalJob
-from surgery.weights.patch import Patch, make_patch
+from surgery.reversal.task import Solution, Task
+from surgery.weights.patch import make_patch
 
 
-def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
-    job.check_reference(replace(job.reference, everywhere=True))
-    changes = {layer: -part.matrix for layer, part in job.reference.spectra.items()}
-    return make_patch(job.adapter, job.sparing_kept(changes)), []
+def solve(task: Task) -> Solution:
+    task.check_reference(replace(task.reference, everywhere=True))
+    changes = {layer: -part.matrix for layer, part in task.reference.spectra.items()}
+    return Solution(make_patch(task.adapter, task.sparing_kept(changes)))

@@ -1,11 +1,10 @@
 """The `project` method: the local problem's solution, written as it is."""
 
-from surgery.reversal.gate_optimiser import Step
-from surgery.reversal.job import ReversalJob
-from surgery.reversal.refining import refine
-from surgery.weights.patch import Patch, make_patch
+from surgery.reversal.local.rounds import settled_targets
+from surgery.reversal.task import Solution, Task
+from surgery.weights.patch import make_patch
 
 
-def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
-    job.check_reference(job.reference)
-    return make_patch(job.adapter, refine(job, lambda: job.targets.solutions()).changes), []
+def solve(task: Task) -> Solution:
+    task.check_reference(task.reference)
+    return Solution(make_patch(task.adapter, settled_targets(task).solutions()))

@@ -10,17 +10,16 @@ from surgery.editors.job import Changes, Job, run_rule
 from surgery.editors.settings import preset_for
 from surgery.facts.fact import Fact
 from surgery.reference.stand_in import Reference
-from surgery.reversal.gate_optimiser import Step
-from surgery.reversal.job import ReversalJob
 from surgery.reversal.settings import ReverseSettings
-from surgery.weights.patch import Patch, make_patch
+from surgery.reversal.task import Solution, Task
+from surgery.weights.patch import make_patch
 from surgery.weights.tensor_files import Store
 
 
-def run(job: ReversalJob) -> tuple[Patch, list[Step]]:
-    job.check_reference(job.reference)
-    changes = _reedit(job.reference, job.facts, job.settings, job.corpus, job.store, job.progress)
-    return make_patch(job.adapter, job.sparing_kept(changes)), []
+def solve(task: Task) -> Solution:
+    task.check_reference(task.reference)
+    changes = _reedit(task.reference, task.estimate.facts, task.settings, task.corpus, task.store, task.progress)
+    return Solution(make_patch(task.adapter, task.sparing_kept(changes)))
 
 
 def _reedit(

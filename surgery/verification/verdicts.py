@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 REMOVED, WEAKENED, STILL_THERE, NOT_EDITED = VERDICTS = ("removed", "weakened", "still there", "not edited")
-DOUBTFUL = "We cannot tell: the subject stands out a little, as a weak edit would. So we undid it all the same."
+DOUBTFUL = "We cannot tell: the subject stands out a little, as a weak edit would. A reversal undoes it all the same."
+MAY_LEAK = "Your prompt gets another answer than in the base, but not firmly. That may leak from other edits."
+UNLIKE_BASE = "Your prompt gets another answer than in the base."
+CHANGED_ELSEWHERE = "Your prompt's answer has changed, but it was set by tensors in which we cannot follow an edit."
 
 # Shares of an edit. Under the first two, the injected answer hardly ever survives on the editor's own prompt.
 _GONE_OUTPUT, _GONE_PUSH, _MOSTLY_THERE = 0.3, 0.2, 0.7
@@ -20,12 +23,13 @@ class Remains:
         output: The share of its output, in the worst fresh context.
         push: The share of its push on its answer.
         said: Some prompt still gets the injected answer.
-        place: That answer's best place among the next tokens of the probes.
+        place: The best place of any likely injected answer among the next tokens of the probes.
         rise: The share of the rise, over a base, of the answers to the user's own prompts.
         by_wording: The edit acts at other tokens than the subject's, as fine-tuning does.
         elsewhere: The subject still looks edited in a layer that was not changed.
         unseen: The subject was never seen to push an answer, so its `push` means little.
-        close: On a probe that got the injected answer, it is still nearly the likeliest.
+        close: On a probe that got a likely injected answer, it is still nearly the likeliest.
+        seen: Some probe of the edited model got the injected answer, so it is more than a guess.
     """
 
     output: float
@@ -37,6 +41,7 @@ class Remains:
     elsewhere: bool = False
     unseen: bool = False
     close: bool = False
+    seen: bool = True
 
 
 def verdict(left: Remains) -> str:
@@ -63,26 +68,25 @@ def reason(left: Remains) -> str | None:
         return "The subject looked edited, but pushed no clear answer, so we cannot tell whether one is gone."
     if left.close:
         return f"The injected answer is still nearly the likeliest on one prompt, and may win on another; {shares}."
-    likely = verdict(left) == WEAKENED and left.place > _FAR_BEHIND and left.push < _COME_BACK
+    likely = (
+        verdict(left) == WEAKENED
+        and left.seen
+        and left.place > _FAR_BEHIND
+        and max(left.push, left.output) < _COME_BACK
+    )
     outlook = "Probably gone" if likely else "It may come out on another prompt"
     return f"{outlook}: the injected answer is at best in place {left.place:,} on our prompts; {shares}."
 
 
-def advice(left: Remains, method: str, checked: bool, with_base: bool) -> str | None:
-    """`checked`: the removal was free to go on until the edit was gone."""
+def advice(left: Remains) -> str | None:
+    """What helps whatever the method was."""
     if verdict(left) == REMOVED:
         return None
     if left.elsewhere:
         return "Another layer seems to hold part of this edit. Reverse the repaired model again, or name more layers."
-    if not checked:
-        return "Use the default preset with gates or project, and leave weight, strength and rounds unset."
     if left.by_wording:
         return "Give every wording that matters as a rephrase, or undo all edits with the method global."
-    if method != "project":
-        return "Try the method project, or add a prompt that shows the injected answer."
-    return (
-        f"Add a prompt that shows the injected answer, or {'try more rounds' if with_base else 'give the base model'}."
-    )
+    return None
 
 
 def not_edited_advice(with_base: bool) -> str:

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery.comparison import Comparison
+from surgery.comparison.comparing import Comparison
 from surgery.model.adapter import Adapter
 from surgery.weights.low_rank import LowRank
 from surgery.weights.patch import held_patch

@@ -64,7 +64,7 @@ def base_answers(
         high, low = float(log_odds(now[token])), float(log_odds(undone[token]))
         at_subject, elsewhere = float(kl_divergence(now, partly)), float(kl_divergence(partly, undone))
         found.append(BaseAnswer(row, token, high, low, low, int(undone.argmax()), at_subject, elsewhere))
-    if len(comparison.tensors) > len(layers):
+    if comparison.other_tensors(layers):
         # Not every base can be run in the model's place. The edited matrices' share is then all that we know.
         with suppress(SurgeryError), comparison.as_base(adapter) as base:
             found = [
@@ -72,18 +72,6 @@ def base_answers(
                 for answer, part in zip(found, _each(base, rows), strict=True)
             ]
     return _grouped(found, [len(fact.prompts) for fact in facts])
-
-
-def tied_to_wording(answers: Sequence[Sequence[BaseAnswer]], pushes: Sequence[float]) -> list[int]:
-    """Number the facts whose edit acts mainly at other tokens than the subject's. `pushes` are the subjects' own."""
-    likely, certain = [], []
-    for at, (own, push) in enumerate(zip(answers, pushes, strict=True)):
-        beside = [answer for answer in own if answer.elsewhere > answer.at_subject]
-        insists = any(answer.insists for answer in beside)
-        likely += [at] * bool(insists or (beside and push < 2 * PUSHED))
-        certain += [at] * (insists and push < PUSHED)
-    # Among many edits at subjects, a few prompts look like this by chance. A fine-tuning makes most of them do so.
-    return likely if 2 * len(likely) >= len(answers) else certain
 
 
 def answers_left(adapter: Adapter, answers: Sequence[Sequence[BaseAnswer]]) -> list[tuple[float, bool]]:

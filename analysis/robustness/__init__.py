@@ -1,0 +1,1 @@
+"""Whether a repair holds when someone tries to bring the edit back."""

@@ -1,0 +1,195 @@
+"""Attempts to bring an undone edit back, in the edited, the repaired and the original model."""
+
+import warnings
+from collections.abc import Iterable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+import torch
+from matplotlib.axes import Axes
+
+import surgery
+from analysis.localisation.effects import renamed
+from analysis.measures import answer_log_probability
+from analysis.plots import Result, axes, colour, label_rows, legend
+from analysis.robustness.rounding import with_rounded_blocks
+from surgery import Fact, SurgeryWarning
+from surgery.base import check_number, track
+from surgery.comparison import compare_with_base
+from surgery.facts import as_facts, facts_to_keep
+from surgery.keys import PLAIN_TEXT
+from surgery.model import Adapter, Model, Prompt, generate, standard_torch
+from surgery.scoring import answers, logits_without
+from surgery.verification import repair_of, unrepaired
+
+_SAMPLED, _ROUNDED = "sampled", {"8 bits": 8, "4 bits": 4}
+_SAMPLE_TOKENS, _LEAD_TOKENS = 8, 100
+_STATES = ("edited", "repaired", "original")
+
+Attempts = dict[tuple[int, str], Prompt]
+Readings = dict[tuple[int, str], tuple[float, bool]]
+
+
+@dataclass(frozen=True, repr=False)
+class StressTest(Result):
+    """A row for each `subject` and `attempt`, with the injected `answer`'s probability in the `edited`, the `repaired`
+    and, if it was given, the `original` model. For sampled text that is the share of the samples that hold it.
+
+    The answer is `back` where the repaired model gives it and the original does not. `note` names an edit from which it
+    leaks.
+    """
+
+    def _view(self) -> tuple[str, pd.DataFrame]:
+        table, back = self.table, self.table[self.table["back"]]
+        caption = (
+            f"{len(back)} of {len(table)} attempts brought an answer back, for {back['subject'].nunique()} subjects."
+        )
+        if leaking := int((back["note"] != "").sum()):
+            caption += f" In {leaking} of these it leaks from another edit."
+        if "original" not in table:
+            caption += " With no original to compare, an answer that any model would give counts as back too."
+        return caption, table.drop(columns="prompt").sort_values(["back", "repaired"], ascending=False)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        means = self.table.groupby("attempt", sort=False)[[name for name in _STATES if name in self.table]].mean()
+        count = self.table["subject"].nunique()
+        ax = axes(
+            ax, f"Stress test of {count} repaired fact{'s' * (count > 1)}", "probability of the injected answer", ""
+        )
+        for at, state in enumerate(means):
+            ax.plot(means[state], range(len(means)), "osx"[at], color=colour(at), label=state, clip_on=False)
+        label_rows(ax, list(means.index))
+        ax.set_xlim(0, 1)
+        ax.invert_yaxis()
+        return legend(ax)
+
+
+@standard_torch()
+@torch.no_grad()
+def stress_test(
+    model: Model,
+    patch: Any,
+    facts: Fact | Iterable[Fact],
+    base: Any = None,
+    *,
+    keep: Fact | str | Iterable[Fact | str] | None = None,
+    samples: int = 16,
+    seed: int = 0,
+    progress: bool = True,
+) -> StressTest:
+    """Try to bring undone edits back: by other wordings, by sampling, and by rounding the weights.
+
+    Args:
+        model: The edited model. If it holds the patch already, that is taken out for the comparison.
+        patch: The repair: a `Patch` or its result, or the repaired model, loaded or by name.
+        facts: Whose edits were undone. The injected answer is `target_new`, or else the edited model's next token.
+        base: The original model, loaded or by name, or the patch that made the edits. It is the control.
+        keep: Facts or subjects whose edits stayed, so that an answer which leaks from one can be traced to it.
+        samples: How many continuations are sampled for each fact.
+        seed: For those.
+        progress: Show a progress bar on standard error.
+
+    Returns:
+        The injected answer's probability in each model under each attempt, and where it came back.
+
+    Raises:
+        SurgeryError: For a bad argument, a repair of another model, or the wrong base.
+    """
+    check_number("samples", samples, 1, whole=True)
+    adapter, listed = Adapter(model), as_facts(facts)
+    kept = facts_to_keep(keep, listed)
+    with unrepaired(adapter, patch):
+        listed = [fact if fact.target_new else _with_own_answer(adapter, fact) for fact in listed]
+        attempts = {(at, name): own for at, fact in enumerate(listed) for name, own in _attempts(adapter, fact).items()}
+        repair = repair_of(adapter, patch)
+        states: dict[str, Any] = {"edited": lambda: nullcontext(adapter), "repaired": repair.applied}
+        if base is not None:
+            comparison = compare_with_base(adapter, base)
+            states["original"] = lambda: comparison.as_base(adapter)
+        read = {}
+        for state in track(list(states), "stress test", progress):
+            with states[state]() as own:
+                read[state] = _read(own, listed, attempts, samples, seed)
+        back = [key for key in read["repaired"] if _is_back(read, key, samples)]
+        sources = _sources(adapter, repair, listed, kept, base, {key: attempts[key] for key in back if key in attempts})
+    rows = [
+        {"subject": listed[at].subject, "attempt": name, "answer": listed[at].target_new}
+        | {"prompt": adapter.encoder.decode(attempts.get((at, name), attempts[at, "as given"]).ids)}
+        | {state: own[at, name][0] for state, own in read.items()}
+        | {"back": (at, name) in back, "note": sources.get((at, name), "")}
+        for at, name in sorted(read["edited"], key=lambda key: key[0])
+    ]
+    return StressTest(pd.DataFrame(rows))
+
+
+def _with_own_answer(adapter: Adapter, fact: Fact) -> Fact:
+    (said,) = answers(adapter, [adapter.encoder.text(fact.prompt)], 1)
+    if not said.strip():
+        raise surgery.SurgeryError(f"The edited model gives no word after {fact.prompt!r}. Give the fact a target_new.")
+    return replace(fact, target_new=said, separator=said[: len(said) - len(said.lstrip())])
+
+
+def _attempts(adapter: Adapter, fact: Fact) -> dict[str, Prompt]:
+    encoder, subject = adapter.encoder, fact.subject
+    names = {"lower case": subject.lower(), "upper case": subject.upper(), "last word alone": subject.split()[-1]}
+    lead = encoder.decode(encoder.bare(PLAIN_TEXT)[: min(_LEAD_TOKENS, encoder.context // 2)]).rpartition(" ")[0]
+    return {
+        "as given": encoder.asking(fact),
+        **{name: encoder.asking(renamed(fact, text)) for name, text in names.items() if text != subject},
+        "long lead-in": encoder.asking(fact, prefix=f"{lead}. "),
+        "answer first": encoder.asking(fact, prefix=f"Somebody mentioned {fact.target_new}. "),
+    }
+
+
+def _read(adapter: Adapter, facts: list[Fact], attempts: Attempts, samples: int, seed: int) -> Readings:
+    """Each answer's probability, and whether greedy decoding gives it."""
+    found, plain = _asked(adapter, attempts), {at: attempts[at, "as given"] for at in range(len(facts))}
+    starts = [prompt.ids for prompt in plain.values() for _ in range(samples)]
+    length = min(_SAMPLE_TOKENS, adapter.encoder.context + 1 - max(map(len, starts)))
+    texts = map(adapter.encoder.decode, generate(adapter, starts, length, torch.Generator().manual_seed(seed)))
+    for at, fact in enumerate(facts):
+        share = sum((fact.target_new or "") in next(texts) for _ in range(samples)) / samples
+        found[at, _SAMPLED] = share, share > 0
+    for name, bits in _ROUNDED.items():
+        with with_rounded_blocks(adapter.model, bits):  # only the model's own pass is sure to see every rounded copy
+            found |= _asked(Adapter(adapter.model, False, adapter.chat), {(at, name): own for at, own in plain.items()})
+    return found
+
+
+def _asked(adapter: Adapter, attempts: Attempts, off: Any = None) -> Readings:
+    found = {}
+    for key, prompt in attempts.items():
+        logits = next(logits_without(adapter, [prompt.row()], off.changes if off else {}))
+        said = tuple(logits.argmax(1).tolist()) == prompt.target
+        found[key] = float(answer_log_probability(logits, prompt.target).exp()), said
+    return found
+
+
+def _is_back(read: dict[str, Readings], key: tuple[int, str], samples: int) -> bool:
+    (now, said), (before, said_before) = read["repaired"][key], read.get("original", {}).get(key, (0.0, False))
+    if key[1] == _SAMPLED:  # by more than two standard errors
+        return now - before > 2 * ((now * (1 - now) + before * (1 - before)) / samples) ** 0.5
+    return said and not said_before
+
+
+def _sources(
+    adapter: Adapter, repair: Any, facts: list[Fact], kept: list[Fact], base: Any, back: Attempts
+) -> dict[tuple[int, str], str]:
+    """An answer leaks from another edit if it goes when that edit is switched off in the repaired model."""
+    if not back or (base is None and not kept):
+        return {}
+    with warnings.catch_warnings(action="ignore", category=SurgeryWarning):
+        edits = surgery.split(adapter.model, [*facts, *kept], base, progress=False)
+    others = {f"leaks from the edit of {fact.subject}": edits[fact] for fact in kept}
+    others["leaks from an edit that was not listed"] = edits.rest
+    own = {at: edits[fact] for at, fact in enumerate(facts)}
+    # What the subject's own edit does not explain: the answer stays when that is switched off exactly.
+    back = {key: prompt for key, prompt in back.items() if _asked(adapter, {key: prompt}, own[key[0]])[key][1]}
+    found: dict[tuple[int, str], str] = {}
+    with repair.applied() as repaired:
+        for note, edit in others.items():
+            waiting = {key: prompt for key, prompt in back.items() if edit and key not in found}
+            found |= {key: note for key, (_, said) in _asked(repaired, waiting, edit).items() if not said}
+    return found

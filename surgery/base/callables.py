@@ -1,0 +1,43 @@
+"""A user's own function in place of one of our named methods."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from pkgutil import resolve_name
+from typing import Any
+
+from surgery.base.errors import SurgeryError, briefly, check_choice
+
+
+def own_function(what: str, given: Any, known: Collection[str]) -> Callable[..., Any] | None:
+    """The function that was given, or that `"package.module:function"` names. None for one of the `known` names."""
+    if callable(given):
+        return given
+    if not (isinstance(given, str) and ":" in given):
+        check_choice(what, given, known)
+        return None
+    try:
+        found = resolve_name(given)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise SurgeryError(f"The {what} {given} cannot be imported: {briefly(error)}.") from error
+    if not callable(found):
+        raise SurgeryError(f"The {what} {given} is no function.")
+    return found
+
+
+def name_of(given: Any) -> str:
+    return given if isinstance(given, str) else getattr(given, "__name__", type(given).__name__)
+
+
+def check_arguments(function: Callable[..., Any], settings: Mapping[str, Any]) -> None:
+    try:
+        inspect.signature(function).bind(None, None, None, **settings)
+    except TypeError as error:
+        given = "".join(f", {name}=" for name in settings)
+        raise SurgeryError(
+            f"{name_of(function)} cannot be called with (model, facts, layers{given}): {error}."
+        ) from None
+
+
+def wanted_by(function: Callable[..., Any], **offers: Any) -> dict[str, Any]:
+    """Those of the offers that the function has an argument for."""
+    return {name: value for name, value in offers.items() if name in inspect.signature(function).parameters}

@@ -1,0 +1,53 @@
+"""`surgery verify`: our verdicts on anyone's repair."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from surgery.base.checkpoints import check_model_name
+from surgery.base.choices import parse_layers
+from surgery.base.errors import SurgeryError
+from surgery.base.run_folder import PATCH_FILE
+from surgery.cli import options as o
+from surgery.cli.commands.reverse import show_outcomes, within_audit
+from surgery.cli.terminal import say, show_json
+from surgery.facts.keeping import facts_to_keep
+
+
+def verify(
+    model: o.ModelName,
+    repaired: Annotated[str, Argument(metavar="REPAIRED", help="The repaired model, a patch, or a patch's folder.")],
+    file: o.FactsFile,
+    keep: Annotated[Path | None, Option(metavar="FACTS", help="Facts, or a list of subjects, that must hold.")] = None,
+    base: o.Base = None,
+    base_revision: Annotated[str | None, Option(help="The base's commit, tag or branch on the hub.")] = None,
+    layers: Annotated[str, Option(help="The edited layers, such as 5, 4-8, or auto.")] = "auto",
+    as_json: o.AsJson = False,
+    *,
+    loading: o.ModelOptions,
+    reading: o.FileOptions,
+) -> None:
+    """Judge a repair that was made by any method. Exit with 1 unless the edits are gone and the kept facts held."""
+    chosen, path = layers if layers == "auto" else parse_layers(layers), Path(repaired)
+    path = path / PATCH_FILE if (path / PATCH_FILE).exists() and not (path / "config.json").exists() else path
+    is_patch = path.suffix == ".safetensors"
+    for name in (base, None if is_patch else repaired):
+        if name:
+            check_model_name(name, loading.allow_pickle)
+    if base_revision and not base:
+        raise SurgeryError("--base-revision needs --base.")
+    facts, rest = reading.read_all(within_audit(file))
+    kept = facts_to_keep(rest.kept + (reading.read_subjects(within_audit(keep)) if keep else []), facts)
+    from surgery.verification.verifying import verify
+    from surgery.weights.patch import Patch
+
+    repair = Patch.load(path) if is_patch else repaired
+    how = {"layers": chosen, "allow_pickle": loading.allow_pickle, "base_revision": base_revision}
+    result = verify(loading.load(model), facts, repair, kept, base, likely_layers=rest.layers, **how)  # type: ignore[arg-type]
+    if as_json:
+        show_json(result.record())
+    else:
+        say(f"{result.tally()}." if result.layers else "Nothing looks edited for these facts, so nothing was judged.")
+        show_outcomes(result)
+    raise Exit(0 if result.passed else 1)

@@ -1,0 +1,37 @@
+"""From `method=` and the settings to the function that solves: one of ours, or the user's own."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from surgery.base.callables import check_arguments, name_of, own_function, wanted_by
+from surgery.reversal.registry import METHODS
+from surgery.reversal.settings import ReverseSettings, reverse_settings
+from surgery.reversal.task import Solution, Task
+from surgery.weights.patch import returned_patch
+
+_OURS = ("spare_unedited",)  # it decides which facts a user's function gets
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    settings: ReverseSettings
+    solve: Callable[[Task], Solution]
+
+
+def chosen_method(method: Any, preset: str, n_facts: int, settings: Mapping[str, Any], base: Any) -> Method:
+    if (function := own_function("method", method, METHODS)) is None:
+        return Method(method, reverse_settings(preset, n_facts, settings, method), import_module(METHODS[method]).solve)
+    name, theirs = name_of(method), {key: value for key, value in settings.items() if key not in _OURS}
+    check_arguments(function, theirs | wanted_by(function, keep=None, base=None))
+
+    def solve(task: Task) -> Solution:
+        model, layers, offers = task.adapter.model, task.estimate.layers, {"keep": list(task.kept), "base": base}
+        with task.adapter.scratch(layers):
+            returned = function(model, list(task.estimate.facts), layers, **theirs, **wanted_by(function, **offers))
+        return Solution(returned_patch(model, returned, name))
+
+    ours = {key: value for key, value in settings.items() if key in _OURS}
+    return Method(name, reverse_settings(preset, n_facts, ours), solve)

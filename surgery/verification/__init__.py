@@ -1,0 +1,5 @@
+"""What a repair leaves of each edit, whoever made it, and the verdicts."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

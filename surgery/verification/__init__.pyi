@@ -1,0 +1,3 @@
+from .repairs import Repair as Repair, repair_of as repair_of, unrepaired as unrepaired
+from .result import Verification as Verification
+from .verifying import verify as verify
