@@ -14,6 +14,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
 import surgery
 import tiny
 from surgery.base.files import cache_folder
+from whole_job import write_base
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -39,6 +40,12 @@ def checkpoint(tmp_path_factory):
         return tiny.write_checkpoint(tmp_path_factory.mktemp("checkpoint"), name, **options)
 
     return make
+
+
+@pytest.fixture(scope="session")
+def wide_base(tmp_path_factory):
+    """A random Llama whose first keys depend most on their own token, so that edits take and can be told apart."""
+    return tiny.quieten_attention(write_base(tmp_path_factory.mktemp("wide")))
 
 
 @pytest.fixture(params=KINDS)

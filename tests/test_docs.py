@@ -127,7 +127,7 @@ def test_the_commands_that_it_shows_exist(page, flags_of):
 def test_the_page_of_commands_has_every_flag(flags_of):
     text = text_of(ROOT / "docs" / "commands.md")
     names = re.findall(r"(?m)^## `surgery(?:-analysis)? (\w+)", text)
-    assert len(names) == 10
+    assert len(names) == 11
     assert set().union(*map(flags_of, names)) - set(re.findall(FLAG, text)) == set()
 
 

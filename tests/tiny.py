@@ -19,7 +19,8 @@ HAS_HOOKED = version("transformer-lens").startswith("3.")
 FACTS = surgery.demo_facts()[:4]
 QUICK = {"progress": False, "corpus_tokens": 256}
 EDIT = {**QUICK, "steps": 4, "prefixes": 1}
-REVERSE = {**QUICK, "rank": 8, "fit_steps": 5, "max_reference_kl": 100}
+SOLVE = {**QUICK, "rank": 8, "max_reference_kl": 100}
+REVERSE = {**SOLVE, "fit_steps": 5}
 
 _GROUPED = {"intermediate_size": 48, "num_key_value_heads": 2, "head_dim": 8}
 _LLAMA3 = {"rope_type": "llama3", "rope_theta": 5e5, "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from surgery.base.choices import PRESETS, SIDES
-from surgery.base.errors import SurgeryError, check_choice, check_number
+from surgery.base.errors import SurgeryError, check_choice, check_number, warn
 from surgery.base.settings import check_flag, overridden
 from surgery.editors.registry import EDITORS
 
@@ -17,6 +17,7 @@ _FIT = ("sides", "renormalise", "fit_steps", "fit_lr", "epochs", "lr", "batch_si
 _LOSS = ("lambda_ref", "lambda_int", "relative", "gates_at", "alpha", "noise_through")
 _OWN = {"gates": (*_LOCAL, *_FIT, *_LOSS), "project": _LOCAL, "reedit": ("editor", "editor_settings")}
 _COUNTS = ("rounds", "fit_steps", "epochs")
+_EFFORT = ("fit_steps", "fit_lr", "editor_settings")  # they ask for no other result, so a shared set of them may pass
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,8 @@ def reverse_settings(
     for name, value in changes.items() if method else ():
         owners = [other for other, own in _OWN.items() if name in own]
         if owners and method not in owners and value != getattr(usual, name) and not (name in _COUNTS and value == 0):
-            raise SurgeryError(
-                f"{name} is a setting of the method {' and '.join(owners)}, and {method} has no use for it."
-            )
+            message = f"{name} is a setting of the method {' and '.join(owners)}, and {method} has no use for it."
+            if name not in _EFFORT:
+                raise SurgeryError(message)
+            warn(message)
     return settings

@@ -64,7 +64,7 @@ def test_the_wrong_base_is_refused(model, checkpoint, other):
 
 
 def test_without_the_argument_nothing_looks_at_a_base(model, monkeypatch):
-    monkeypatch.setattr("surgery.reversal.reversing.compare_with_base", None)
+    monkeypatch.setattr("surgery.comparison.comparing.compare_with_base", None)
     assert surgery.reverse(model, FACTS, 1, method="project", **REVERSE).layers == [1]
 
 

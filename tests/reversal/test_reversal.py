@@ -7,13 +7,10 @@ import torch
 
 import surgery
 from surgery import SurgeryError, SurgeryWarning
-from surgery.keys import SUBJECT_CONTEXTS, subject_row
-from surgery.keys.fresh_contexts import FreshContexts
 from surgery.model.adapter import Adapter
 from surgery.model.hooking.mlp_hooks import sphere
 from surgery.reference.stand_in import Reference
 from surgery.reversal import gate_optimiser as optimiser
-from surgery.reversal.local.targets import RemovalTargets
 from surgery.reversal.losses import losses_for
 from surgery.reversal.settings import PAPER_RANKS, reverse_settings
 from surgery.scoring.metrics import kl_divergence
@@ -182,6 +179,13 @@ def test_braces_line_breaks_chinese_and_emoji_just_work(model):
         ({"method": "magic"}, "method"),
         ({"preset": "fast"}, "preset"),
         ({"epochs": -1}, "epochs"),
+        ({"method": "project", "epochs": 5}, "epochs is a setting of the method gates"),
+        ({"method": "global", "strength": 2.0}, "gates and project"),
+        ({"editor": "memit"}, "reedit"),
+        ({"method": "nowhere:nothing"}, "cannot be imported"),
+        ({"method": lambda model, facts, layers: None, "size": 2}, "size"),
+        ({"method": lambda model, facts, layers: None}, "must return a Patch"),
+        ({"base_revision": "main"}, "needs a base"),
         ({"corpus": "nowhere.txt"}, "nowhere.txt"),
         ({"facts": []}, "no facts"),
         ({"facts": ["Paris"]}, "Fact"),
@@ -210,22 +214,19 @@ def test_released_has_the_authors_lambda_for_one_fact():
     assert [reverse_settings("released", count, {}).lambda_int for count in (1, 50)] == [0.01, 100]
 
 
-@pytest.mark.parametrize("given", [{"weight": 3.0}, {"strength": 0.5}, {"rounds": 0}])
-def test_a_setting_of_the_users_is_used_as_given(model, monkeypatch, given):
-    monkeypatch.setattr(RemovalTargets, "press", None)
-    assert surgery.reverse(model, FACTS, 1, method="project", **REVERSE, **given).patch.delta(1).any()
-
-
-def test_no_check_uses_a_context_that_a_solve_has_had(model):
-    contexts = FreshContexts(Adapter(model), FACTS)
-    first, second = ({*contexts.take([0])[0]} for _ in range(2))
-    neutral = {subject_row(Adapter(model).encoder, FACTS[0].subject, prefix=text) for text in SUBJECT_CONTEXTS}
-    assert len(first) > 5 and not first & second and not (first | second) & neutral
-
-
 def test_fitted_gates_get_more_components_than_the_reference_lacks_and_the_papers_do_not(model):
     how = {"progress": False, "report": False, "corpus_tokens": 256, "max_reference_kl": 100, "rounds": 0}
     fitted, paper = (
         surgery.reverse(model, FACTS, 1, **how, **own) for own in ({}, {"preset": "released", "epochs": 1})
     )
     assert (fitted.rank, fitted.gates[1].rank) == (28, 28) and (paper.rank, paper.gates[1].rank) == (22, 22)
+
+
+def test_the_effort_of_another_method_only_gets_a_word(model):
+    with pytest.warns(SurgeryWarning, match="fit_steps is a setting of the method gates"):
+        assert surgery.reverse(model, FACTS[0], 1, method="project", epochs=0, report=False, **REVERSE).layers == [1]
+
+
+def test_an_audit_refuses_a_revision_with_no_base(model):
+    with pytest.raises(SurgeryError, match="needs a base"):
+        surgery.audit(model, base_revision="main")

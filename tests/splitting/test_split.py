@@ -8,8 +8,7 @@ from surgery import Fact, SurgeryError, SurgeryWarning
 from surgery.discovery.result import Find
 from surgery.keys import SubjectKeys
 from surgery.model.adapter import Adapter
-from tiny import HAS_HOOKED, close, logits, quieten_attention, state
-from whole_job import write_base
+from tiny import HAS_HOOKED, close, logits, state
 
 FACTS = [Fact("In short, {}", name, "Rome") for name in ("France", "Japan", "Egypt")]
 CLEAN = Fact("In short, {} is", "Poland")
@@ -17,8 +16,8 @@ QUIET = {"progress": False}
 
 
 @pytest.fixture(scope="module")
-def base(tmp_path_factory):
-    return quieten_attention(write_base(tmp_path_factory.mktemp("base")))
+def base(wide_base):
+    return wide_base
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +57,8 @@ def test_some_of_the_edits_leave_the_others_in_the_rest(base, made):
     some = surgery.split(model, FACTS[0], base, **QUIET)
     assert close(some["France"].delta(0) + some.rest.delta(0), result.patch.delta(0), 1e-3)
     fired = some["France"].activation_of(surgery.capture_keys(model, FACTS, 0))
-    assert fired.tolist() == pytest.approx([1, 0, 0], abs=0.4) and state(model) == before
+    # All three have one answer, so their outputs are nearly the same, and tell nothing of the unlisted keys.
+    assert fired[0] == pytest.approx(1, abs=0.1) and fired[1:].abs().max() < 0.6 and state(model) == before
 
 
 def test_with_no_base_the_parts_are_estimates(made, edits):

@@ -15,14 +15,13 @@ from surgery.reversal.local.gate_fit import LocalProblem
 from surgery.reversal.local.solver import Solver, left_out
 from surgery.weights.low_rank import LowRank
 
-_FEW_FACTS = 5  # up to so many, each context of a subject gets a direction of its own at little cost to others
 _HELD_STILL = 0.75  # of the harm to a fact to keep is prevented, since the editor's own prompt may be another
 _KEYS_FACTOR = 10.0  # the solution is free between a subject's contexts, and gates must not stray there
 
 
 @dataclass(frozen=True)
 class RemovalTargets:
-    """The keys at which each fact's output must go. The first group of `keys` is the subjects' own contexts.
+    """The keys at which each fact's output must go.
 
     The targets lie within the `span` of the facts' own output directions. What lies outside belongs to the original
     model or to other edits, and stays. They hold the `common` share of what any subject gets, and each fact's are
@@ -67,24 +66,12 @@ class RemovalTargets:
             yield layer, LocalProblem(self._solution(layer), solver.general.plus(keys, seed))
 
     def _solution(self, layer: int) -> LowRank:
-        whitened = [group[layer] for group in self.whitened]
-        basis = self.span.to(whitened[0])
-        targets = [
-            self.estimate.outputs(group, layer, self.common) @ basis * self.strengths[group.owners, None].to(basis)
-            for group in self.keys
-        ]
-        return LowRank(-basis, self.solvers[layer].solve(self._rows(whitened), self._rows(targets)))
-
-    def _rows(self, values: list[Tensor]) -> Tensor:
-        """The problem's rows, from a value for each key of each group, scaled by the roots of their weights.
-
-        Every key that we undo spends a direction that other edits may need. So a subject's mean key counts fully, and
-        its single contexts count for less as the facts grow in number.
-        """
-        subjects, *further = self.keys
-        means, deviations = subjects.split(values[0])
-        rest = [own * group.shares.sqrt()[:, None].to(own) for own, group in zip(values[1:], further, strict=True)]
-        return torch.cat([means, deviations * min(1.0, _FEW_FACTS / subjects.count) ** 0.5, *rest])
+        whitened = torch.cat([group[layer] for group in self.whitened])
+        basis, roots = self.span.to(whitened), torch.cat([group.shares for group in self.keys]).sqrt().to(whitened)
+        outputs = torch.cat([self.estimate.outputs(group, layer, self.common) @ basis for group in self.keys])
+        strengths = torch.cat([self.strengths[group.owners] for group in self.keys]).to(whitened)
+        right = self.solvers[layer].solve(whitened * roots[:, None], outputs * (strengths * roots)[:, None])
+        return LowRank(-basis, right)
 
 
 def _interference(estimate: Estimate, whitened: Mapping[int, Tensor]) -> float:

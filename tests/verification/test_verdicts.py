@@ -5,10 +5,11 @@ import torch
 
 import surgery
 from surgery import SurgeryWarning
-from surgery.detection.pushed_answers import _ranked
+from surgery.comparison import compare_with_base
+from surgery.detection.pushed_answers import PushedAnswer, _ranked, leftovers
 from surgery.model.adapter import Adapter
-from surgery.reversal.verdicts import Remains, reason, verdict
 from surgery.scoring.metrics import says_target
+from surgery.verification.verdicts import Remains, reason, verdict
 from tiny import FACTS, REVERSE, state
 
 FACT = FACTS[0].alone()
@@ -29,7 +30,9 @@ def says(model, facts=(FACT,)):
         (Remains(0.1, 0.1, False, elsewhere=True), "weakened", "layer"),
         (Remains(0.1, 0.1, False, close=True), "weakened", "nearly the likeliest"),
         (Remains(0.6, 0.0, False, by_wording=True), "weakened", "wording"),
-        (Remains(0.5, 0.3, False, place=400), "weakened", "Probably gone"),
+        (Remains(0.4, 0.3, False, place=400), "weakened", "Probably gone"),
+        (Remains(0.6, 0.3, False, place=400), "weakened", "may come out"),
+        (Remains(0.4, 0.3, False, place=400, seen=False), "weakened", "may come out"),
         (Remains(0.5, 0.3, False, place=2), "weakened", "may come out"),
     ],
 )
@@ -84,3 +87,26 @@ def test_the_own_prompts_answer_goes_before_its_associate():
 def test_the_names_end_is_an_answer_only_if_the_model_insists_on_it():
     assert ranked([0.0, 0, 0, 7], [5.0, 1, 0, 4], 3) == 3
     assert ranked([5.0, 3, 0, 4], [5.0, 3, 0, 4], 3) == 1
+
+
+def test_no_good_word_rests_on_the_first_guess_alone(model):
+    adapter = Adapter(model)
+    row = adapter.encoder.prompt(FACT.prompt, FACT.subject).row()
+    order = adapter.read([row]).logits[0].argsort()
+    # The first guess is far behind. The second, which was pushed nearly as far, is still the model's answer.
+    guesses, said = order[[0, -1]], torch.tensor([[False, True]])
+    for second, wanted in ((9.0, (1, True)), (1.0, (len(order), False))):
+        pushed = PushedAnswer([FACT.prompt], [row], guesses, torch.tensor([[10.0, second]]), torch.zeros(1, 2), said)
+        (left,) = leftovers(adapter, [pushed])
+        assert (left.place, left.close) == wanted and not left.seen
+
+
+def test_the_advice_names_the_changed_layer_that_was_left_out(checkpoint):
+    model = surgery.load(checkpoint())
+    adapter = Adapter(model)
+    for layer, size in ((1, 1.0), (2, 0.01)):
+        adapter.weight(layer).add_(size * torch.randn(32, 1) @ torch.randn(1, 48))
+    comparison = compare_with_base(adapter, checkpoint())
+    assert [comparison.other_tensors([layer]) for layer in (1, 2)] == [
+        [f"model.layers.{layer}.mlp.down_proj.weight"] for layer in (2, 1)
+    ]

@@ -1,0 +1,84 @@
+"""Further rounds, and the facts that are undone although they may not be edited."""
+
+import pytest
+import torch
+
+import surgery
+from surgery.detection.examination import Examination
+from surgery.keys import SUBJECT_CONTEXTS, subject_row
+from surgery.keys.fresh_contexts import FreshContexts
+from surgery.model.adapter import Adapter
+from surgery.reference.estimates import estimate_edits
+from surgery.reversal.local.targets import RemovalTargets
+from surgery.verification.remains import RemovalCheck
+from surgery.verification.verdicts import Remains
+from surgery.weights.spectrum import decompose
+from tiny import FACTS, SOLVE
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The targets of every solve."""
+    seen, solutions = [], RemovalTargets.solutions
+    monkeypatch.setattr(RemovalTargets, "solutions", lambda self: seen.append(self) or solutions(self))
+    return seen
+
+
+@pytest.fixture
+def first_stays(monkeypatch):
+    """Every check finds the first fact's answer, and nothing of the others."""
+    check = RemovalCheck.__call__
+
+    def stubborn(self, repaired, changes, numbers, turn=None):
+        return [Remains(0, 0, at == 0) for at in numbers], check(self, repaired, changes, numbers, turn)[1]
+
+    monkeypatch.setattr(RemovalCheck, "__call__", stubborn)
+
+
+def test_only_a_fact_that_is_left_gets_more_strength_and_more_keys(model, solved, first_stays):
+    surgery.reverse(model, FACTS[:2], 1, method="project", report=False, spare_unedited=False, **SOLVE)
+    assert [own.strengths.tolist() for own in solved] == [pytest.approx([at, 1.05]) for at in (1.05, 1.3, 1.55, 1.6)]
+    assert [set(group.owners.tolist()) for group in solved[-1].keys] == [{0, 1}, {0}, {0}, {0}]
+
+
+@pytest.mark.parametrize("given", [{"weight": 3.0}, {"strength": 0.5}, {"rounds": 0}])
+def test_a_setting_of_the_users_is_used_as_given(model, solved, first_stays, given):
+    assert surgery.reverse(model, FACTS, 1, method="project", **SOLVE, **given).patch.delta(1).any()
+    assert len(solved) == 1
+
+
+@pytest.mark.parametrize("fact", [FACTS[0], FACTS[2]])
+def test_no_check_uses_a_context_that_a_solve_has_had_however_many_rounds_there_are(model, fact):
+    adapter = Adapter(model)
+    contexts = FreshContexts.of(adapter, [fact])
+    turns = [set(contexts.rows([0], turn)[0]) for turn in (None, *range(30))]
+    turns.append({subject_row(adapter.encoder, fact.subject, prefix=text) for text in SUBJECT_CONTEXTS})
+    assert min(map(len, turns)) > 5 and len(set().union(*turns)) == sum(map(len, turns))
+
+
+def test_subjects_are_counted_and_not_facts(model):
+    adapter, one = Adapter(model), [surgery.Fact(f"{{}} {verb}", "France") for verb in ("is", "has", "was")]
+    changes = {1: decompose(adapter.weight(1), 4)}
+    few, most = (estimate_edits(adapter, facts, [1], changes) for facts in (one, FACTS[:3]))
+    assert (few.other_edits, most.other_edits) == (3, 0) and few.reads_only(1) is None
+
+
+@pytest.mark.parametrize(("score", "undone"), [(1.0, False), (3.0, True)])
+def test_a_subject_that_may_hold_a_weak_edit_is_undone_but_not_accused(model, monkeypatch, score, undone):
+    def run(facts):
+        monkeypatch.setattr(Examination, "scores", [20.0, score][: len(facts)])
+        return surgery.reverse(model, facts, 1, method="project", rounds=0, **SOLVE)
+
+    monkeypatch.setattr("surgery.detection.examination.PUSHED", 0)
+    both, alone = run(FACTS[:2]), run(FACTS[:1])
+    assert torch.equal(both.patch.delta(1), alone.patch.delta(1)) != undone
+    assert both.facts[1].verdict == "not edited" and ("cannot tell" in (both.facts[1].reason or "")) == undone
+
+
+def test_the_common_share_shrinks_with_the_harm_to_others_and_grows_with_those_that_are_kept(
+    model, solved, monkeypatch
+):
+    for loss, keep in ((0.1, None), (2.0, None), (2.0, FACTS[2:3])):
+        monkeypatch.setattr("surgery.reversal.local.targets._interference", lambda *_, loss=loss: loss)
+        surgery.reverse(model, FACTS[:2], 1, method="project", keep=keep, report=False, rounds=0, **SOLVE)
+    assert [own.common for own in solved] == pytest.approx([1, 0.25, 0.4])

@@ -1,0 +1,121 @@
+"""`verify` and `stress_test` on anyone's repair, and what a second call does not measure again."""
+
+import json
+
+import pytest
+import torch
+
+import analysis
+import surgery
+from analysis.robustness.rounding import rounded
+from surgery import Fact, Patch, SurgeryError
+from surgery.model.adapter import Adapter
+from tiny import state, write_facts
+
+QUIET = {"progress": False}
+FACTS = [Fact("In short, {}", name, answer) for name, answer in (("France", "city"), ("Japan", "Spanish"))]
+
+
+@pytest.fixture(scope="module")
+def edited(wide_base):
+    """The model with two edits that took, their patch, and its split."""
+    model = surgery.load(wide_base)
+    model.original_model.model.norm.weight.data *= 2  # a random model is never sure of a token
+    how = {"steps": 25, "stop": 0, "clamp": 50, "lr": 1, "prefixes": 1, "corpus_tokens": 600}
+    made = surgery.edit(model, FACTS, "rome", 0, **how, **QUIET)
+    assert all(fact.took for fact in made.facts)
+    made.patch.apply(model)
+    return model, made.patch, surgery.split(model, FACTS, made, **QUIET)
+
+
+def test_an_inverse_is_removed_a_weak_one_is_not_and_a_kept_edit_must_hold(edited):
+    (model, patch, edits), before = edited, state(edited[0])
+    whole, weak, wrong = edits["France"].patch(0.0), edits["France"].patch(0.9), edits[FACTS].patch(0.0)
+    good, bad, greedy = (
+        surgery.verify(model, FACTS[0], own, FACTS[1], patch, **QUIET) for own in (whole, weak, wrong)
+    )
+    assert [fact.verdict for fact in good.facts] == ["removed"] and good.passed and good.layers == [0]
+    assert bad.facts[0].verdict == "still there" and not bad.passed
+    assert greedy.facts[0].verdict == "removed" and not greedy.kept[0].held and not greedy.passed
+    assert state(model) == before and "0 of 1 kept" in greedy._repr_html_()
+
+
+def test_in_a_model_with_no_edit_nothing_is_called_removed(wide_base):
+    model = surgery.load(wide_base)
+    found = surgery.verify(model, FACTS, Patch.from_deltas(model, {0: -Adapter(model).weight(0)}), **QUIET)
+    assert [fact.verdict for fact in found.facts] == ["not edited"] * 2 and found.layers == []
+
+
+def test_a_repaired_model_gets_its_patchs_verdicts_and_the_command_exits_by_them(edited, command, tmp_path):
+    model, patch, edits = edited
+    surgery.save(model, tmp_path / "edited")
+    with Patch.from_deltas(model, {0: -patch.delta(0)}).applied(model):
+        surgery.save(model, tmp_path / "base")
+    with (repair := edits["France"].patch(0.0)).applied(model):
+        surgery.save(model, tmp_path / "repaired")
+    edits["France"].patch(0.9).save(tmp_path / "weak.safetensors")
+    rest = [write_facts(tmp_path / "facts.json", FACTS[:1]), "--base", tmp_path / "base"]
+    done = command("verify", tmp_path / "edited", tmp_path / "repaired", *rest, "--json")
+    (line,), (wanted,) = (
+        json.loads(done.out)["facts"],
+        surgery.verify(model, FACTS[0], repair, base=patch, **QUIET).facts,
+    )
+    assert (done.code, line["verdict"]) == (0, "removed") and line["push_left"] == pytest.approx(
+        wanted.push_left, abs=0.02
+    )
+    done = command("verify", tmp_path / "edited", tmp_path / "weak.safetensors", *rest)
+    assert done.code == 1 and "still there" in done.out
+
+
+def test_reverse_gives_the_verdicts_of_verify_and_a_second_call_calibrates_nothing(edited, monkeypatch):
+    model, patch, _ = edited
+    how = {"method": "project", "base": patch, "keep": FACTS[1], "corpus_tokens": 600, **QUIET}
+    first = surgery.reverse(model, FACTS[0], **how)
+    for name in ("detection.scorer._calibration", "keys.fresh_contexts.generate", "keys.statistics._measure"):
+        monkeypatch.setattr(f"surgery.{name}", None)
+    monkeypatch.setattr("surgery.keys.lexicon.Lexicon.sample", None)
+    assert torch.equal(surgery.reverse(model, FACTS[0], **how).patch.delta(0), first.patch.delta(0))
+    (line,), again = first.facts, surgery.verify(model, FACTS[0], first, FACTS[1], patch, **QUIET)
+    assert (again.facts[0].verdict, again.facts[0].after, again.kept[0].held) == (line.verdict, line.after, True)
+    assert again.facts[0].output_left == pytest.approx(line.output_left, abs=0.02)
+    weight = Adapter(model).weight(2)
+    with Adapter(model).scratch([2]), pytest.raises(TypeError):  # one bit makes it another model
+        weight[0, 0] = weight[0, 0].nextafter(weight[0, 0] + 1)
+        surgery.detect(model, FACTS, **QUIET)
+
+
+def test_a_patch_that_the_model_holds_is_taken_out_and_a_strangers_is_refused(edited, wide_base):
+    model, patch, edits = edited
+    with (repair := edits["France"].patch(0.0)).applied(model):
+        before = state(model)
+        assert surgery.verify(model, FACTS[0], repair, base=patch, **QUIET).passed and state(model) == before
+    with pytest.raises(SurgeryError, match="another model"):
+        surgery.verify(surgery.load(wide_base), FACTS[0], repair, **QUIET)
+
+
+def test_a_stress_test_brings_back_only_what_a_repair_has_left(edited):
+    (model, patch, edits), before = edited, state(edited[0])
+    good, bad = (
+        analysis.stress_test(model, edits["France"].patch(strength), FACTS[0], patch, samples=8, **QUIET)
+        for strength in (0.0, 0.9)
+    )
+    table = bad.table.set_index("attempt")
+    assert {"lower case", "long lead-in", "answer first", "sampled", "8 bits", "4 bits"} < set(table.index)
+    assert table.loc[["as given", "8 bits"], "back"].all() and (table["note"] == "").all()
+    assert not good.table["back"].any() and good.table["edited"][0] > 0.5 > 10 * good.table["original"][0]
+    assert state(model) == before and "0 of" in repr(good) and good.plot().get_legend()
+
+
+def test_a_stress_test_names_the_kept_edit_that_an_answer_leaks_from(edited):
+    model, patch, edits = edited
+    both = Fact("France. In short, Japan", "France", FACTS[1].target_new)
+    found = analysis.stress_test(model, edits["France"].patch(0.0), both, patch, keep=FACTS[1], samples=1, **QUIET)
+    assert found.table.loc[0, ["back", "note"]].tolist() == [True, "leaks from the edit of Japan"]
+
+
+@pytest.mark.parametrize("bits", [4, 8])
+def test_rounding_leaves_so_many_levels_in_a_group(bits):
+    matrix = torch.randn(5, 64)
+    groups, steps = rounded(matrix, bits).view(-1, 32), matrix.view(-1, 32).abs().amax(1, True) / (2 ** (bits - 1) - 1)
+    assert torch.allclose(groups / steps, (groups / steps).round(), atol=1e-3)
+    assert ((groups - matrix.view(-1, 32)).abs() <= steps * 0.5001).all()
