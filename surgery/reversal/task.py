@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import torch
+
 from surgery.base.errors import SurgeryError
 from surgery.base.files import PathLike
 from surgery.detection.locating import Located
@@ -15,6 +17,7 @@ from surgery.reference.stand_in import Reference
 from surgery.reversal.gate_optimiser import Step
 from surgery.reversal.local.solver import Solver
 from surgery.reversal.settings import ReverseSettings
+from surgery.verification.fine_tuning import same_wording_keys
 from surgery.verification.remains import RemovalCheck
 from surgery.weights.low_rank import LowRank
 from surgery.weights.patch import Patch
@@ -55,6 +58,8 @@ class Task:
             kept_keys(adapter, self.kept, ordinary),
             self.settings.weight or WEIGHT_PER_NEURON * adapter.d_mlp,
         )
+        if self.check.worded is not None:
+            kept = {at: torch.cat([kept[at], own]) for at, own in same_wording_keys(self.located, self.check.worded).items()}
         return {
             at: Solver(moments.pop(at), weight, kept[at], estimate.reads_only(at) if confined else None, self.seed)
             for at in estimate.layers

@@ -3,14 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
 from surgery.detection.locating import Located
 from surgery.detection.pushed_answers import PUSHED
 from surgery.keys.subject_keys import SubjectKeys
+from surgery.model.products import product
+from surgery.model.tokens import Row
 from surgery.reference.estimates import Estimate
 from surgery.weights.low_rank import LowRank
 from surgery.weights.spectrum import Spectrum
 
 _WEIGHT = 30.0  # a prompt's common words are in C too, which holds them far more firmly than a name
+_NAMES, _SPARED = 32, 3.0  # other subjects for each prompt, and the weight of each
+_AT_ONCE = 8192  # rows of the embedding
 
 
 def worded_keys(located: Located, estimate: Estimate) -> SubjectKeys | None:
@@ -26,6 +34,26 @@ def worded_keys(located: Located, estimate: Estimate) -> SubjectKeys | None:
         return None
     keys = SubjectKeys.in_prompts(located.adapter, {at: located.facts[at] for at in numbers}, estimate.keys.ordinary)
     return replace(keys, shares=keys.shares * _WEIGHT)
+
+
+def same_wording_keys(located: Located, worded: SubjectKeys) -> dict[int, Float[Tensor, "key d_mlp"]]:
+    """The keys of those prompts about other subjects, which a repair must spare, scaled by the roots of their weights.
+
+    Other edits of the same wording are likely to be about similar names, so the subject's last token is replaced by
+    its neighbours in the embedding.
+    """
+    adapter, rows = located.adapter, []
+    table = adapter.embedding
+    lengths = torch.cat([part.float().norm(dim=1) for part in table.split(_AT_ONCE)]).clamp(min=1e-30)
+    for fact in (located.facts[at] for at in worded.owners.unique().tolist()):
+        for prompt in (adapter.encoder.prompt(text, fact.subject) for text in fact.prompts):
+            ids, last = prompt.ids, prompt.last
+            stem = adapter.encoder.decode(ids[last : last + 1]).strip().casefold()[:3]
+            near = (product(table[ids[last]][None].float(), table)[0] / lengths).topk(min(4 * _NAMES, len(table))).indices
+            others = [at for at in near.tolist() if not adapter.encoder.decode([at]).strip().casefold().startswith(stem)]
+            rows += [Row((*ids[:last], at, *ids[last + 1 :]), tuple(range(last, len(ids)))) for at in others[:_NAMES]]
+    keys = adapter.keys(rows, located.layers) if rows else {at: own[:0] for at, own in worded.keys.items()}
+    return {layer: own * _SPARED**0.5 for layer, own in keys.items()}
 
 
 def share_left(
