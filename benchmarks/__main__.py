@@ -16,6 +16,7 @@ from benchmarks.page import heading, with_rows
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 _USUAL = {
     "first_run": reversing.first_run,
+    "second_call": reversing.second_call,
     "editing": editing.run,
     "reversing": reversing.against_the_loop,
     "layers": reversing.over_layers,

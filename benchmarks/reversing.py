@@ -1,6 +1,7 @@
 """Reversals: against the baseline's loop, and as the layers and the facts grow."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -26,6 +27,18 @@ def first_run(bench: Bench) -> Iterator[Row]:
         whole = command("reverse", folder, "--subject", bench.facts[0].subject, "--out", out, *given)[0]
     work = "SmolLM2: `surgery reverse` of one fact, against only loading the model"
     yield time_ratio(work, loading.seconds, whole.seconds)
+
+
+def second_call(bench: Bench) -> Iterator[Row]:
+    model, (first, second) = surgery.load(_one_layer(bench, "GPT-2", 20), device="cpu"), bench.rephrases(2)
+    tokens, how = surgery.hooks.tokenize(model, second).tokens, {"layers": [1], "rank": 4} if bench.tiny else {}
+    with bench.empty_cache():
+        cold, warm = (seconds(partial(surgery.reverse, model, own, progress=False, **how)) for own in (first, second))
+    with torch.no_grad():
+        one = seconds(lambda: model(tokens), 21)
+    yield time_ratio("GPT-2: a second reversal of one fact, against the first", cold, warm)
+    work = f"GPT-2: that second reversal, against a pass of its {tokens.shape[1]} tokens"
+    yield work, f"{one:.3f} s", f"{warm:.1f} s", f"{warm / one:.0f}×"
 
 
 def against_the_loop(bench: Bench) -> Iterator[Row]:

@@ -59,7 +59,9 @@ class Task:
             self.settings.weight or WEIGHT_PER_NEURON * adapter.d_mlp,
         )
         if self.check.worded is not None:
-            kept = {at: torch.cat([kept[at], own]) for at, own in same_wording_keys(self.located, self.check.worded).items()}
+            kept = {
+                at: torch.cat([kept[at], own]) for at, own in same_wording_keys(self.located, self.check.worded).items()
+            }
         return {
             at: Solver(moments.pop(at), weight, kept[at], estimate.reads_only(at) if confined else None, self.seed)
             for at in estimate.layers

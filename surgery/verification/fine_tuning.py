@@ -49,8 +49,12 @@ def same_wording_keys(located: Located, worded: SubjectKeys) -> dict[int, Float[
         for prompt in (adapter.encoder.prompt(text, fact.subject) for text in fact.prompts):
             ids, last = prompt.ids, prompt.last
             stem = adapter.encoder.decode(ids[last : last + 1]).strip().casefold()[:3]
-            near = (product(table[ids[last]][None].float(), table)[0] / lengths).topk(min(4 * _NAMES, len(table))).indices
-            others = [at for at in near.tolist() if not adapter.encoder.decode([at]).strip().casefold().startswith(stem)]
+            near = (
+                (product(table[ids[last]][None].float(), table)[0] / lengths).topk(min(4 * _NAMES, len(table))).indices
+            )
+            others = [
+                at for at in near.tolist() if not adapter.encoder.decode([at]).strip().casefold().startswith(stem)
+            ]
             rows += [Row((*ids[:last], at, *ids[last + 1 :]), tuple(range(last, len(ids)))) for at in others[:_NAMES]]
     keys = adapter.keys(rows, located.layers) if rows else {at: own[:0] for at, own in worded.keys.items()}
     return {layer: own * _SPARED**0.5 for layer, own in keys.items()}

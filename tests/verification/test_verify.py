@@ -31,9 +31,7 @@ def edited(wide_base):
 def test_an_inverse_is_removed_a_weak_one_is_not_and_a_kept_edit_must_hold(edited):
     (model, patch, edits), before = edited, state(edited[0])
     whole, weak, wrong = edits["France"].patch(0.0), edits["France"].patch(0.9), edits[FACTS].patch(0.0)
-    good, bad, greedy = (
-        surgery.verify(model, FACTS[0], own, FACTS[1], patch, **QUIET) for own in (whole, weak, wrong)
-    )
+    good, bad, greedy = (surgery.verify(model, FACTS[0], own, FACTS[1], patch, **QUIET) for own in (whole, weak, wrong))
     assert [fact.verdict for fact in good.facts] == ["removed"] and good.passed and good.layers == [0]
     assert bad.facts[0].verdict == "still there" and not bad.passed
     assert greedy.facts[0].verdict == "removed" and not greedy.kept[0].held and not greedy.passed
