@@ -10,13 +10,14 @@ from torch import Tensor
 from surgery.detection.locating import Located
 from surgery.detection.pushed_answers import PUSHED
 from surgery.keys.subject_keys import SubjectKeys
+from surgery.model.adapter import Adapter
 from surgery.model.products import product
 from surgery.model.tokens import Row
 from surgery.reference.estimates import Estimate
 from surgery.weights.low_rank import LowRank
 from surgery.weights.spectrum import Spectrum
 
-_WEIGHT = 30.0  # a prompt's common words are in C too, which holds them far more firmly than a name
+_WEIGHT = 10.0  # a prompt's common words are in C too, which holds them far more firmly than a name
 _NAMES, _SPARED = 32, 3.0  # other subjects for each prompt, and the weight of each
 _AT_ONCE = 8192  # rows of the embedding
 
@@ -43,21 +44,22 @@ def same_wording_keys(located: Located, worded: SubjectKeys) -> dict[int, Float[
     its neighbours in the embedding.
     """
     adapter, rows = located.adapter, []
-    table = adapter.embedding
-    lengths = torch.cat([part.float().norm(dim=1) for part in table.split(_AT_ONCE)]).clamp(min=1e-30)
+    lengths = torch.cat([part.float().norm(dim=1) for part in adapter.embedding.split(_AT_ONCE)]).clamp(min=1e-30)
     for fact in (located.facts[at] for at in worded.owners.unique().tolist()):
         for prompt in (adapter.encoder.prompt(text, fact.subject) for text in fact.prompts):
-            ids, last = prompt.ids, prompt.last
-            stem = adapter.encoder.decode(ids[last : last + 1]).strip().casefold()[:3]
-            near = (
-                (product(table[ids[last]][None].float(), table)[0] / lengths).topk(min(4 * _NAMES, len(table))).indices
-            )
-            others = [
-                at for at in near.tolist() if not adapter.encoder.decode([at]).strip().casefold().startswith(stem)
-            ]
-            rows += [Row((*ids[:last], at, *ids[last + 1 :]), tuple(range(last, len(ids)))) for at in others[:_NAMES]]
+            before, after = prompt.ids[: prompt.last], prompt.ids[prompt.last + 1 :]
+            others, marks = _neighbours(adapter, prompt.ids[prompt.last], lengths), range(prompt.last, len(prompt.ids))
+            rows += [Row((*before, other, *after), tuple(marks)) for other in others]
     keys = adapter.keys(rows, located.layers) if rows else {at: own[:0] for at, own in worded.keys.items()}
     return {layer: own * _SPARED**0.5 for layer, own in keys.items()}
+
+
+def _neighbours(adapter: Adapter, token: int, lengths: Float[Tensor, " vocab"]) -> list[int]:
+    """Without other spellings of the same word, which begin alike."""
+    cosines = product(adapter.embedding[token][None].float(), adapter.embedding)[0] / lengths
+    near = [token, *cosines.topk(min(4 * _NAMES, len(cosines))).indices.tolist()]
+    stems = [adapter.encoder.decode([other]).strip().casefold()[:3] for other in near]
+    return [other for other, stem in zip(near, stems, strict=True) if stem != stems[0]][:_NAMES]
 
 
 def share_left(

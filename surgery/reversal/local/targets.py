@@ -15,6 +15,7 @@ from surgery.reversal.local.gate_fit import LocalProblem
 from surgery.reversal.local.solver import Solver, left_out
 from surgery.weights.low_rank import LowRank
 
+_FULL_WEIGHT = 3.0  # of the keys against C, where other edits can bear it. The ridge then leaves less of an edit.
 _HELD_STILL = 0.75  # of the harm to a fact to keep is prevented, since the editor's own prompt may be another
 _KEYS_FACTOR = 10.0  # the solution is free between a subject's contexts, and gates must not stray there
 
@@ -67,7 +68,8 @@ class RemovalTargets:
 
     def _solution(self, layer: int) -> LowRank:
         whitened = torch.cat([group[layer] for group in self.whitened])
-        basis, roots = self.span.to(whitened), torch.cat([group.shares for group in self.keys]).sqrt().to(whitened)
+        weight = max(1.0, _FULL_WEIGHT * self.common**2)
+        basis, roots = self.span.to(whitened), (weight * torch.cat([group.shares for group in self.keys])).sqrt().to(whitened)
         outputs = torch.cat([self.estimate.outputs(group, layer, self.common) @ basis for group in self.keys])
         strengths = torch.cat([self.strengths[group.owners] for group in self.keys]).to(whitened)
         right = self.solvers[layer].solve(whitened * roots[:, None], outputs * (strengths * roots)[:, None])
