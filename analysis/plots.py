@@ -110,7 +110,7 @@ def layer_styles(ax: Axes, layers: Iterable[int]) -> dict[int, dict[str, Any]]:
         return {layer: style(at) | {"label": f"layer {layer}", "markevery": 0.2} for at, layer in enumerate(listed)}
     scale = ScalarMappable(Normalize(listed[0], listed[-1]), colormaps[rcParams["image.cmap"]])
     whole_numbers(ax.figure.colorbar(scale, ax=ax, label="layer").ax.yaxis)
-    return {layer: {"color": scale.cmap(scale.norm(layer))} for layer in listed}
+    return {layer: {"color": scale.to_rgba(np.array([layer]))[0]} for layer in listed}
 
 
 def plot_by_layer(ax: Axes, table: pd.DataFrame, x: str, y: str, control: str = "", control_label: str = "") -> Axes:

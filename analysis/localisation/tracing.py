@@ -231,7 +231,7 @@ def logit_lens(model: Model, fact: Fact, change: Any = None, answers: str | Iter
     states = ("edit on", "edit off") if isinstance(change, Edit) else ("before", "after") if patch else ("now",)
 
     def entered(state: str) -> Any:
-        return patch.applied(model) if patch and state == states[1] else nullcontext()
+        return patch.applied(model) if patch and state == states[-1] else nullcontext()
 
     prompts = [with_answer(adapter, fact, text) for text in ([answers] if isinstance(answers, str) else answers or ())]
     for state in () if prompts else states:
