@@ -27,15 +27,15 @@ def labelled_reversal(model: Model, facts: list[Fact], layers: list[int], **opti
 
 def facts_of(source: Any) -> list[Fact]:
     """What a reversal undoes, as far as it tells. A bare patch does not."""
+    if isinstance(source, Edit):
+        return list(source.facts)
     if isinstance(source, LabelledReversal):
         return source.asked
     return [Fact(fact.prompt, fact.subject) for fact in source.facts] if isinstance(source, ReverseResult) else []
 
 
 def subjects_of(source: Any) -> list[str]:
-    return list(
-        source.subjects if isinstance(source, Edit) else dict.fromkeys(fact.subject for fact in facts_of(source))
-    )
+    return list(dict.fromkeys(fact.subject for fact in facts_of(source)))
 
 
 def one_by_one(sources: Edits | Iterable[Any]) -> list[Any]:

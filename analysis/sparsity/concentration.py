@@ -81,9 +81,9 @@ class Sparsity(Result):
         shares = (100 * sums.cumsum() / sums.transform("sum")).reset_index()
         log_x(ax)
         ax.set_ylim(0, 103)
-        return plot_by_layer(
-            ax, shares.assign(even=100 * shares["rank"] / shares["rank"].max()), "rank", "size", "even", "even"
-        )
+        ranks = shares["rank"].unique()
+        ax.plot(ranks, 100 * ranks / len(ranks), "--", color=GREY, label="even")
+        return plot_by_layer(ax, shares, "rank", "size")
 
     def plot_neurons(self, ax: Axes | None = None, count: int = 15) -> Axes:
         """Where the weights change most, which need not be where the change has most effect."""

@@ -25,17 +25,22 @@ def nothing(model):
 
 
 def test_gates_in_an_unedited_model_are_no_sparser_than_their_control(model):
-    result = surgery.reverse(model, FACTS, 1, report=False, **REVERSE)
+    groups = [NAMED[first : first + 4] for first in (0, 4, 8)]  # one reversal of so small a model varies too much
+    results = [surgery.reverse(model, facts, 1, report=False, **REVERSE) for facts in groups]
+    controls = [analysis.control_reversal(model, results[at], groups[at], seed=at, progress=False) for at in range(3)]
+    result, control = results[0], controls[0]
     with pytest.raises(SurgeryError, match="does not name its facts"):
         analysis.control_reversal(model, result)
-    controls = [analysis.control_reversal(model, result, FACTS, seed=seed, progress=False) for seed in range(3)]
-    control = controls[0]
     assert (control.layers, control.rank, control.settings.fit_steps) == ([1], 8, 5)
-    assert len({fact.subject for own in controls for fact in own.asked} - {fact.subject for fact in FACTS}) == 12
-    table = analysis.gate_sparsity(result, control=controls).table
-    assert (table["gini"] < table["gini_control"] + 0.06).all()
+    assert len({fact.subject for own in controls for fact in own.asked} - {fact.subject for fact in NAMED}) == 12
+    tables = [analysis.gate_sparsity(own, control=other).table for own, other in zip(results, controls, strict=True)]
+    assert (sum(table["gini"] - table["gini_control"] for table in tables) / 3).max() < 0.06
+    best = analysis.gate_sparsity(result, control=controls).table["gini_control"]
+    assert best[0] == max(table["gini_control"][0] for table in tables)
     assert "no control" in repr(analysis.gate_sparsity(result))
-    pruned = analysis.pruning_curve(model, result, FACTS, [30], control=control).table.set_index("choice")["reversal"]
+    pruned = analysis.pruning_curve(model, result, groups[0], [30], control=control).table.set_index("choice")[
+        "reversal"
+    ]
     assert pruned["strongest"] == pytest.approx(pruned["control"], abs=0.2)
     with pytest.raises(SurgeryError, match="same layers and rank"):
         analysis.gate_sparsity(result, control=noise(48, 8))

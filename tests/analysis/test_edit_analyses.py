@@ -21,7 +21,7 @@ def noise(*shape, seed=0):
 def planted(model, subject, reads, seed=0):
     change = LowRank(noise(32, 1, seed=seed), reads[:, None])
     make_patch(Adapter(model), {3: change}).apply(model)
-    return Edit(model, (subject,), {3: change})
+    return Edit(model, (Fact("We know that {}", subject),), {3: change})
 
 
 def test_an_edit_in_two_neurons_is_sparse_and_a_random_one_is_not(model):
