@@ -1,10 +1,15 @@
 """A cell gives the same wherever it runs, and hands its method only what the config says."""
 
+import shutil
+import sys
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
+import analysis
 import surgery
 from analysis.study.config import read_config
 from analysis.study.scoring import CellScorer
@@ -150,3 +155,22 @@ def test_a_checkpoint_as_it_is_can_only_be_examined(config, method, cause):
     config.write_text(f'models = "tiny"\neditors = "none"\nmethods = "{method}"')
     with pytest.raises(surgery.SurgeryError, match=cause):
         read_config(config)
+
+
+def test_a_named_base_travels_to_the_node_with_the_cell(config, checkpoint, tmp_path, monkeypatch):
+    def remote(**_):
+        return lambda function: SimpleNamespace(remote=lambda *given: partial(function, *given))
+
+    ray = SimpleNamespace(remote=remote, put=bytes, get=lambda sent: sent() if callable(sent) else sent)
+    ray.wait, ray.nodes = lambda tasks: (tasks[:1], []), lambda: [{"Alive": True, "Resources": {"CPU": 1}}]
+    ray.is_initialized, ray.get_gpu_ids = lambda: True, list
+    monkeypatch.setitem(sys.modules, "ray", ray)
+    monkeypatch.setattr("analysis.study.cluster.clear_nodes", lambda *_: None)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    shutil.copytree(checkpoint(), tmp_path / "original")
+    one_cell(config, 'base = "project", with_base = "original", keep = true, corpus_tokens = 128, rounds = 0')
+    bases, reverse = [], surgery.reverse
+    monkeypatch.setattr(surgery, "reverse", lambda *a, **k: bases.append(Path(k["base"])) or reverse(*a, **k))
+    study = analysis.run_study(config, tmp_path / "out", ray="pretend", progress=False)
+    assert study.failures.empty and "reversal" in study.cells["stages"][0]
+    assert bases[0].parent.name.startswith("lens-surgery-") and (bases[0] / "model.safetensors").exists()
