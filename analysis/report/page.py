@@ -11,7 +11,7 @@ from analysis.report.run_sections import run_sections
 from analysis.report.study_sections import study_sections
 from analysis.study.folder import STUDY_FILE, read_study
 from surgery import SurgeryError
-from surgery.base import RUN_FILE, PathLike, read_run, write_text
+from surgery.base import RUN_FILE, PathLike, read_run, visible, write_text
 
 
 def write_report(folder: PathLike, results: Iterable[Result] = ()) -> Path:
@@ -43,5 +43,6 @@ def write_report(folder: PathLike, results: Iterable[Result] = ()) -> Path:
         )
     sections += map(result_section, results)
     templates = Environment(loader=PackageLoader("analysis.report", "."), autoescape=True, trim_blocks=True)
+    templates.finalize = lambda value: visible(value) if type(value) is str else value
     write_text(home / "report.html", templates.get_template("page.html").render(title=title, sections=sections))
     return home / "report.html"

@@ -58,4 +58,4 @@ def demo(
             "demo": made.record(),
             **({"audit": made.audit.record()} if made.audit else {}),
         }
-        write_run(out, model, made.result.patch, record, patch_only=False)
+        write_run(out, model, made.result.patch, record, patch_only=False, force=force)
