@@ -195,5 +195,5 @@ def read_study(path: PathLike) -> Study:
         title = manifest["name"]
     except (KeyError, TypeError) as error:
         raise SurgeryError(f"The study in {path} is damaged: it lacks {error}.") from error
-    tables = (pd.DataFrame(rows) for rows in (parts["facts"], parts["generations"], failures, parts["finds"]))
-    return Study(title, pd.DataFrame(parts["rows"], columns=_COLUMNS), *tables, pd.DataFrame(cells, dtype=object))
+    tables = {name: pd.DataFrame(rows, columns=_COLUMNS if name == "rows" else None) for name, rows in parts.items()}
+    return Study(title, failures=pd.DataFrame(failures), cells=pd.DataFrame(cells, dtype=object), **tables)

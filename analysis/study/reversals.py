@@ -32,7 +32,7 @@ def verdict_of(outcome: Any) -> str:
 
 def verdict_counts(lines: Sequence[Mapping[str, Any]]) -> dict[str, float]:
     """Of the edits that took: how many got each verdict, and how many of those survive."""
-    counts = {}
+    counts: dict[str, float] = {}
     for verdict in VERDICTS:
         survive = [line["survives"] for line in lines if line["took"] and line["verdict"] == verdict]
         counts |= {verdict: float(len(survive)), f"{verdict} and survives": float(sum(survive))}
