@@ -11,10 +11,11 @@ STORE = "make check ARGS=--store"
 
 # By group, metric and prompts: how far a figure may move, as a fixed amount plus a share of its stored value.
 # Another processor rounds differently, which can tip one fact over a threshold. So a count may move by one.
+# A KL rests on so few prompts that rounding alone has moved one by 0.09 nats.
 TOLERANCES = {
-    ("reversed", "kl", "edit"): (0.05, 0.3),
-    ("remaining", "kl", "edit"): (0.05, 0.3),
-    ("unrelated", "kl_edited", "facts"): (0.05, 0.3),
+    ("reversed", "kl", "edit"): (0.2, 0.3),
+    ("remaining", "kl", "edit"): (0.2, 0.3),
+    ("unrelated", "kl_edited", "facts"): (0.2, 0.3),
     ("run", "patch_norm", ""): (0, 0.15),
     ("run", "layers_right", ""): (0, 0),
     ("counts", "took", ""): (1, 0),
