@@ -20,9 +20,8 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(ARGS)
 
-# A file's tests share their trained model, so they stay in one process.
 test-all: $(VENV)/.installed
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m '$(SLOWER)' $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m '$(SLOWER)' $(ARGS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import functools
+import inspect
 import os
 import sys
 from contextlib import suppress
@@ -22,12 +23,28 @@ settings.load_profile("seeded")
 KINDS = ["bridge", *(["hooked"] if tiny.HAS_HOOKED else [])]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--model-class-only", action="store_true", help="Run the tests that use a HookedTransformer.")
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_hooked(item):
+        lent = {"model", "each_model", "load"} & set(item.fixturenames) and "bridge" not in item.name
+        return bool(lent or "HAS_HOOKED" in inspect.getsource(item.function) or item.get_closest_marker("model_class"))
+
+    if config.getoption("--model-class-only"):
+        items[:] = filter(is_hooked, items)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
-    """Statistics go to a fresh folder. Only the converted real model is shared with the user's cache."""
-    models, folder = cache_folder() / "models", tmp_path_factory.mktemp("cache")
+    """Statistics go to a fresh folder, which the workers share. Only the converted models are the user's."""
+    run = tmp_path_factory.getbasetemp()
+    models, folder = cache_folder() / "models", (run.parent if "PYTEST_XDIST_WORKER" in os.environ else run) / "cache"
     models.mkdir(parents=True, exist_ok=True)
-    (folder / "models").symlink_to(models)
+    folder.mkdir(exist_ok=True)
+    with suppress(FileExistsError):
+        (folder / "models").symlink_to(models)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LENS_SURGERY_CACHE", str(folder))
         yield folder

@@ -228,7 +228,9 @@ def logit_lens(model: Model, fact: Fact, change: Any = None, answers: str | Iter
     """
     adapter, change = Adapter(model), as_one(change)
     patch, decode = None if change is None else patch_of(change), adapter.encoder.decode
-    states = ("edit on", "edit off") if isinstance(change, Edit) else ("before", "after") if patch else ("now",)
+    states: tuple[str, ...] = (
+        ("edit on", "edit off") if isinstance(change, Edit) else ("before", "after") if patch else ("now",)
+    )
 
     def entered(state: str) -> Any:
         return patch.applied(model) if patch and state == states[-1] else nullcontext()

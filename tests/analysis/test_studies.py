@@ -142,6 +142,7 @@ def test_every_known_method_and_measure_runs_and_reversal_gets_rephrases_alone(c
     assert given and set(given) <= {fact.rephrased() for fact in surgery.demo_facts()}
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_without_redoing_a_cell(config, tmp_path, finished):
     out = tmp_path / "out"
     with spawn("analysis.cli", "study", config, "--out", out) as process:

@@ -147,6 +147,7 @@ def test_a_cut_off_or_unwritable_cache_only_costs_time(model, tmp_path, monkeypa
     assert all(any(cause in str(warning.message) for warning in caught) for cause in ("cut off", "No space left"))
 
 
+@pytest.mark.slow
 def test_a_killed_edit_leaves_no_output_and_resumes(command, checkpoint, tmp_path):
     facts, out = write_facts(tmp_path / "facts.json", surgery.demo_facts()[:10]), tmp_path / "out"
     line = ["edit", checkpoint(), facts, "--layers", 1, *settings(steps=15, prefixes=0, covariance=False), "--out"]

@@ -14,6 +14,8 @@ FACTS = [Fact("In short, {}", name, "Rome") for name in ("France", "Japan", "Egy
 CLEAN = Fact("In short, {} is", "Poland")
 QUIET = {"progress": False}
 
+pytestmark = pytest.mark.model_class
+
 
 @pytest.fixture(scope="module")
 def base(wide_base):
