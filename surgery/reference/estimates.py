@@ -69,6 +69,11 @@ class Estimate(ABC):
 
     @property
     @abstractmethod
+    def leak(self) -> float:
+        """The share of what an ordinary subject gets that counts as leaking from the edits."""
+
+    @property
+    @abstractmethod
     def other_edits(self) -> int:
         """How many edits of other subjects there are to spare."""
 
@@ -87,7 +92,7 @@ class TrueChange(Estimate):
 
     changes: Mapping[int, Spectrum] = field(default_factory=dict)
     exact = True
-    understatement = 1.0
+    understatement = leak = 1.0
 
     @property
     def other_edits(self) -> int:
@@ -114,6 +119,11 @@ class WeightEstimate(Estimate):
     def understatement(self) -> float:
         # Each layer's own output cancels a little of an edit.
         return min(1.15, 1.02 + 0.03 * len(self.layers))
+
+    @property
+    def leak(self) -> float:
+        # Layers share an edit between them, but each writes the original's output in full.
+        return 1 / len(self.layers)
 
     @property
     def other_edits(self) -> int:

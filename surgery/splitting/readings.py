@@ -23,7 +23,7 @@ _ALIKE = 2.0  # times the median component. A stronger one is an answer that edi
 
 def read_layer(estimate: Estimate, layer: int, moment: Moment) -> Reading:
     """`moment` is C, and may be overwritten."""
-    written = estimate.outputs(estimate.keys, layer, common=1.0)
+    written = estimate.outputs(estimate.keys, layer, estimate.leak)
     amounts = share_of(written, estimate.keys.by_fact(written)[estimate.keys.owners.to(written.device)])
     if isinstance(estimate, TrueChange):
         return _true_reading(estimate.keys, layer, amounts, moment, estimate.changes[layer])

@@ -68,12 +68,12 @@ class RemovalTargets:
 
     def _solution(self, layer: int) -> LowRank:
         whitened = torch.cat([group[layer] for group in self.whitened])
-        weight = max(1.0, _FULL_WEIGHT * self.common**2)
+        weight, common = max(1.0, _FULL_WEIGHT * self.common**2), self.common * self.estimate.leak
         basis, roots = (
             self.span.to(whitened),
             (weight * torch.cat([group.shares for group in self.keys])).sqrt().to(whitened),
         )
-        outputs = torch.cat([self.estimate.outputs(group, layer, self.common) @ basis for group in self.keys])
+        outputs = torch.cat([self.estimate.outputs(group, layer, common) @ basis for group in self.keys])
         strengths = torch.cat([self.strengths[group.owners] for group in self.keys]).to(whitened)
         right = self.solvers[layer].solve(whitened * roots[:, None], outputs * (strengths * roots)[:, None])
         return LowRank(-basis, right)
