@@ -58,7 +58,7 @@ class Task:
             kept_keys(adapter, self.kept, ordinary),
             self.settings.weight or WEIGHT_PER_NEURON * adapter.d_mlp,
         )
-        if self.check.worded is not None:
+        if self.check.worded is not None and estimate.other_edits:
             kept = {
                 at: torch.cat([kept[at], own]) for at, own in same_wording_keys(self.located, self.check.worded).items()
             }

@@ -26,7 +26,7 @@ def nothing(model):
 
 def test_gates_in_an_unedited_model_are_no_sparser_than_their_control(model):
     groups = [NAMED[first : first + 4] for first in (0, 4, 8)]  # one reversal of so small a model varies too much
-    results = [surgery.reverse(model, facts, 1, report=False, **REVERSE) for facts in groups]
+    results = [surgery.reverse(model, facts, 1, report=False, rounds=0, **REVERSE) for facts in groups]
     controls = [analysis.control_reversal(model, results[at], groups[at], seed=at, progress=False) for at in range(3)]
     result, control = results[0], controls[0]
     with pytest.raises(SurgeryError, match="does not name its facts"):
@@ -34,7 +34,7 @@ def test_gates_in_an_unedited_model_are_no_sparser_than_their_control(model):
     assert (control.layers, control.rank, control.settings.fit_steps) == ([1], 8, 5)
     assert len({fact.subject for own in controls for fact in own.asked} - {fact.subject for fact in NAMED}) == 12
     tables = [analysis.gate_sparsity(own, control=other).table for own, other in zip(results, controls, strict=True)]
-    assert (sum(table["gini"] - table["gini_control"] for table in tables) / 3).max() < 0.06
+    assert (sum(table["gini"] - table["gini_control"] for table in tables) / 3).abs().max() < 0.06
     best = analysis.gate_sparsity(result, control=controls).table["gini_control"]
     assert best[0] == max(table["gini_control"][0] for table in tables)
     assert "no control" in repr(analysis.gate_sparsity(result))

@@ -115,8 +115,8 @@ def test_every_known_method_and_measure_runs_and_reversal_gets_rephrases_alone(c
     (tmp_path / "sst.tsv").write_text(FILES["sst2"][0], encoding="utf-8")
     more = 'continuation = true\ngenerations = 1\nkl_top = 50\ntasks = { sst2 = "sst.tsv" }\n'
     small = "".join(
-        f"[method.{name}]\nrank = 4\nepochs = 1\ncorpus_tokens = 256\n"
-        for name in ("released", "paper", "reference", "method-reedit")
+        f"[method.{name}]\nrank = 4\nepochs = {epochs}\ncorpus_tokens = 256\n"
+        for name, epochs in {"released": 1, "paper": 1, "reference": 0, "method-reedit": 0}.items()
     )
     change(
         config,
@@ -282,7 +282,8 @@ def test_a_small_copy_of_the_papers_config_runs(config, tmp_path):
         r'(?m)^editors = \["simie".*': 'editors = ["memit"]',
         r"rank = \d+": "rank = 4",
         r"(?m)^(\[editor\.\w+\])": r"\1\nlayers = 1\nsteps = 1\nprefixes = 0\ncorpus_tokens = 128",
-        r"(?m)^(\[method\.(released|reedit|method-reedit)\])": r"\1\nepochs = 1\ncorpus_tokens = 128",
+        r"(?m)^(\[method\.(released|reedit|method-reedit)\])": r"\1\ncorpus_tokens = 128",
+        r"(?m)^(\[method\.released\])": r"\1\nepochs = 1",
         r"batch_size = 1 }": "batch_size = 1, steps = 1, prefixes = 0 }",
         r"(?m)^(?!sst2)\w+ = .*\.[tc]sv\"\n": "",
         r"\[measures\]": "[measures]\nunrelated = 0\ntext_tokens = 0",

@@ -11,6 +11,8 @@ import surgery
 import whole_job
 from tiny import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):

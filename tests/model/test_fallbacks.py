@@ -10,6 +10,8 @@ import whole_job
 from surgery.model import adapter, onednn
 from tiny import HAS_HOOKED
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def base(tmp_path_factory):

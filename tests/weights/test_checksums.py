@@ -129,8 +129,9 @@ def test_the_key_follows_one_bit_of_any_weight_and_not_the_folder_or_use(load, c
     assert keys == [Adapter(model).identity()] == [Adapter(copy).identity()]
     for part in model.parameters():
         part.data[(-1,) * part.ndim].view(torch.int32 if dtype == "float32" else torch.int16).add_(1)
-        keys.append(adapter.identity())
-    assert len(set(keys)) == len(keys)
+        keys.append(Adapter(model).identity())  # an adapter lives for one call, and notices only its own writes
+    adapter.weight(0).neg_()
+    assert adapter.identity() not in keys and len(set(keys)) == len(keys)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
