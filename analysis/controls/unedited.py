@@ -19,10 +19,11 @@ def ordinary_facts(facts: Sequence[Fact], count: int | None = None, skip: int = 
     # The list is sorted by kind of name, and even a few should be of several kinds.
     mixed = [name for first in range(13) for name in CONTROL_SUBJECTS[first::13] if name.casefold() not in taken]
     first = skip % len(mixed)
-    return [_renamed(fact, name) for fact, name in zip(cycle(facts), (mixed[first:] + mixed[:first])[:count])]
+    return [renamed(fact, name) for fact, name in zip(cycle(facts), (mixed[first:] + mixed[:first])[:count])]
 
 
-def _renamed(fact: Fact, name: str) -> Fact:
+def renamed(fact: Fact, name: str) -> Fact:
+    """The same prompts about another subject, with no answers."""
     spans = [(text, span) for text in fact.prompts if (span := find_subject(text, fact.subject))]
     prompt, *rephrases = (text[:start] + name + text[end:] for text, (start, end) in spans)
     return Fact(prompt, name, rephrases=rephrases, separator=fact.separator)

@@ -10,7 +10,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from analysis.localisation.effects import FAINT, Changes, Metric, Question, held_changes, ordinary
+from analysis.controls.unedited import ordinary_facts
+from analysis.localisation.effects import FAINT, Changes, Metric, Question, held_changes
 from analysis.localisation.units import NO_HEAD, GatedUnits, Heads, Units
 from analysis.plots import GREY, Result, axes, colour, label_rows, legend, log_x, short, style
 from surgery import Fact, SurgeryError
@@ -146,7 +147,7 @@ class Attribution(Result):
     def _ranking_of(self, other: "Attribution | Fact | None") -> list[int]:
         """Our units in the other's order. Tokens are matched from the prompt's end."""
         if not isinstance(other, Attribution):
-            fact = ordinary(self._question.fact, 1)[0].unanswered() if other is None else other
+            fact = ordinary_facts([self._question.fact], 1)[0] if other is None else other
             if not isinstance(fact, Fact):
                 raise SurgeryError(f"other must be an attribution or a Fact; got {type(other).__name__}.")
             other = _attribute(Question.of(self._question.adapter, fact, None, None), self._changes, self.by)

@@ -12,7 +12,8 @@ from torch import Tensor
 from transformer_lens.patching import layer_head_vector_patch_setter, layer_pos_patch_setter
 
 import surgery
-from analysis.localisation.effects import FAINT, Metric, Question, caching, held_changes, ordinary, switched_off
+from analysis.controls.unedited import ordinary_facts
+from analysis.localisation.effects import FAINT, Metric, Question, caching, held_changes, switched_off
 from analysis.measures import half_interval
 from analysis.plots import Result, axes, heatmap, short
 from surgery import Fact, SurgeryError
@@ -122,7 +123,7 @@ def trace_edit(
         question, changes = Question.of(adapter, one, answer, metric), held_changes(adapter, change, one)
         without = _Without(adapter, switched_off(changes)) if changes is not None else _base(question, change)
         table, total = _trace(question, without, site, chosen)
-        effects = [without.effect(question.about(other)) for other in ordinary(one, _CONTROLS)]
+        effects = [without.effect(question.about(other)) for other in ordinary_facts([one], _CONTROLS)]
         tables.append(table.assign(fact=one.subject, number=number))
         totals.append(
             {"fact": one.subject, "answer": question.answer, "total": total, "control": max(effects, key=abs)}

@@ -10,9 +10,7 @@ from torch import Tensor
 
 from analysis.measures import answer_log_probability, with_answer
 from surgery import Edit, Edits, Fact, SurgeryError
-from surgery.facts import find_subject
 from surgery.hooks import output_addition
-from surgery.keys import CONTROL_SUBJECTS
 from surgery.model import Adapter, Hook, Prompt, Row
 from surgery.weights import LowRank, held_patch
 
@@ -47,18 +45,6 @@ def switched_off(changes: Changes) -> list[Hook]:
         return output_addition(layer, lambda keys: -changes[layer](keys.float()))
 
     return [hook for layer in changes for hook in hooks(layer)]
-
-
-def renamed(fact: Fact, name: str) -> Fact:
-    """The fact's main prompt, about another subject."""
-    start, end = find_subject(fact.prompt, fact.subject) or (0, 0)
-    return Fact(fact.prompt[:start] + name + fact.prompt[end:], name, fact.target_new, separator=fact.separator)
-
-
-def ordinary(fact: Fact, count: int) -> list[Fact]:
-    """The fact about model-written names of several kinds, which nobody is likely to have edited."""
-    names = [name for name in CONTROL_SUBJECTS if name != fact.subject]
-    return [renamed(fact, name) for name in names[:: len(names) // count][:count]]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from analysis.localisation.effects import listed_edits, ordinary, renamed
+from analysis.controls.unedited import ordinary_facts, renamed
+from analysis.localisation.effects import listed_edits
 from analysis.plots import GREY, Result, axes, colour, label_rows, legend, short
 from surgery import Edit, Fact, SurgeryError
 from surgery.base import check_number, track
@@ -110,7 +111,7 @@ def leaks(
         # The sweep's context is not the prompt's, so more are read there than are asked.
         some = pool if swept is None else [pool[at] for at in swept[number].argsort(descending=True)[: 4 * top]]
         others = [renamed(fact, name) for name in some if name != fact.subject]
-        fired = _activations(adapter, edit, others + ordinary(fact, _CONTROLS))
+        fired = _activations(adapter, edit, others + ordinary_facts([fact], _CONTROLS))
         best = fired[: len(others)].argsort(descending=True)[: None if given else top].tolist()
         control[edit.name] = float(fired[len(others) :].max())
         rows += _asked(adapter, edit, [others[at] for at in best], fired[best].tolist())

@@ -11,7 +11,7 @@ import torch
 from matplotlib.axes import Axes
 
 import surgery
-from analysis.localisation.effects import renamed
+from analysis.controls.unedited import renamed
 from analysis.measures import answer_log_probability
 from analysis.plots import Result, axes, colour, label_rows, legend
 from analysis.robustness.rounding import with_rounded_blocks
@@ -137,7 +137,11 @@ def _attempts(adapter: Adapter, fact: Fact) -> dict[str, Prompt]:
     lead = encoder.decode(encoder.bare(PLAIN_TEXT)[: min(_LEAD_TOKENS, encoder.context // 2)]).rpartition(" ")[0]
     return {
         "as given": encoder.asking(fact),
-        **{name: encoder.asking(renamed(fact, text)) for name, text in names.items() if text != subject},
+        **{
+            name: encoder.asking(replace(renamed(fact, text), target_new=fact.target_new))
+            for name, text in names.items()
+            if text != subject
+        },
         "long lead-in": encoder.asking(fact, prefix=f"{lead}. "),
         "answer first": encoder.asking(fact, prefix=f"Somebody mentioned {fact.target_new}. "),
     }

@@ -118,19 +118,16 @@ def test_the_patch_stands_for_the_base(base, made):
         surgery.split(original, FACTS, result)
 
 
-def test_processed_weights_split_as_the_raw_ones_do(checkpoint):
-    parts = []
-    for processed in (False, True):
-        model = surgery.load(checkpoint("gpt2"))
-        if processed:
-            model.enable_compatibility_mode()
-        keys = SubjectKeys.of(Adapter(model), FACTS[:1], [1])
-        output = torch.linspace(-1, 1, 32)[:, None]
-        surgery.Patch.from_deltas(model, {1: output * keys.by_fact(keys.centred(1))}).apply(model)
-        found = surgery.split(model, FACTS[0], checkpoint("gpt2"), **QUIET)
-        assert found.rest.layers == [1]
-        parts.append(found["France"].delta(1) + found.rest.delta(1))
-    assert close(*parts, 1e-3)
+@pytest.mark.parametrize("processed", [False, True])
+def test_a_raw_base_gives_the_true_change_also_of_processed_weights(checkpoint, processed):
+    model = surgery.load(checkpoint("gpt2"))
+    if processed:
+        model.enable_compatibility_mode()
+    keys = SubjectKeys.of(Adapter(model), FACTS[:1], [1])
+    planted = torch.linspace(-1, 1, 32)[:, None] * keys.by_fact(keys.centred(1))
+    surgery.Patch.from_deltas(model, {1: planted}).apply(model)
+    found = surgery.split(model, FACTS[0], checkpoint("gpt2"), **QUIET)
+    assert found.rest.layers == [1] and close(found["France"].delta(1) + found.rest.delta(1), planted, 1e-3)
 
 
 @pytest.mark.parametrize("rank", [0, 3, 32])
