@@ -45,3 +45,11 @@ def test_an_audit_gives_its_facts_and_a_report(tmp_path):
     (fact,) = surgery.read_facts(STORED / "audit" / "audit.json")
     page = analysis.write_report(shutil.copytree(STORED / "audit", tmp_path / "audit")).read_text(encoding="utf-8")
     assert fact.subject.endswith("France") and fact.subject in page
+
+
+def test_a_split_opens_whole_and_adds_up_to_its_patch():
+    model, patch = surgery.load(STORED / "model"), surgery.Patch.load(STORED / "run" / "patch.safetensors")
+    patch.apply(model)
+    edits = surgery.Edits.load(STORED / "split.safetensors", model)
+    assert (len(edits), edits.edited) == (4, ["Japan", "Colosseum"])
+    assert close(edits[edits.edited].delta(1) + edits.rest.delta(1), patch.delta(1))
