@@ -47,7 +47,7 @@ def tokenize(model: Model, facts: Fact | Iterable[Fact], *, chat: bool | None = 
     """
     adapter = Adapter(model, chat=chat)
     prompts = [adapter.encoder.prompt(fact.prompt, fact.subject) for fact in as_facts(facts)]
-    width, device = max(len(prompt.ids) for prompt in prompts), adapter.weight(0).device
+    width, device = max(len(prompt.ids) for prompt in prompts), adapter.device
     padded = torch.tensor([prompt.ids + (-1,) * (width - len(prompt.ids)) for prompt in prompts], device=device)
     mask = (padded >= 0).long()
     subject = torch.tensor([prompt.last for prompt in prompts], device=device)

@@ -9,6 +9,7 @@ import torch
 from transformer_lens.model_bridge import TransformerBridge
 from transformers import AutoModelForCausalLM
 
+import analysis
 import surgery
 from surgery import SurgeryError, SurgeryWarning, hooks
 from surgery.model.adapter import Adapter
@@ -138,14 +139,17 @@ def test_gates_act_in_a_compiled_model(checkpoint, whole):
 
 
 @pytest.mark.parametrize(("name", "target"), [("gpt2", "mlp.c_proj"), ("llama3", "down_proj")])
-def test_an_unmerged_lora_on_the_output_matrix_is_refused(checkpoint, name, target):
+def test_an_unmerged_lora_on_the_output_matrix_is_traced_but_not_read_as_a_weight(checkpoint, name, target, tmp_path):
     peft = pytest.importorskip("peft")
     plain = AutoModelForCausalLM.from_pretrained(checkpoint(name))
-    config = peft.LoraConfig(r=2, target_modules=[target], layers_to_transform=[2], fan_in_fan_out=name == "gpt2")
+    config = peft.LoraConfig(r=2, target_modules=[target], init_lora_weights=False, fan_in_fan_out=name == "gpt2")
     peft.get_peft_model(plain, config)
     model = TransformerBridge.boot_transformers(str(checkpoint(name)), hf_model=plain, device="cpu")
-    with pytest.raises(SurgeryError, match="merge_and_unload"):
-        surgery.GatedSVD(model, 1, 4)
+    for call in (lambda: surgery.GatedSVD(model, 1, 4), lambda: surgery.save(model, tmp_path / "out")):
+        with pytest.raises(SurgeryError, match="merge_and_unload"):
+            call()
+    trace = analysis.trace_edit(model, surgery.load(checkpoint(name)), FACTS[2], layers=[0])
+    assert hooks.tokenize(model, FACTS).tokens.ndim == 2 and trace.table["effect"].abs().max() > 1e-3
 
 
 def test_an_sae_that_hides_hook_points_is_named(checkpoint, monkeypatch):

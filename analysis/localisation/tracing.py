@@ -25,7 +25,7 @@ _START = "blocks.0.hook_resid_pre"
 
 
 def _batch(adapter: Adapter, rows: Sequence[Sequence[int]]) -> Int[Tensor, "batch pos"]:
-    return torch.tensor(rows, device=adapter.weight(0).device)
+    return torch.tensor(rows, device=adapter.device)
 
 
 def _cached(model: Model, ids: Int[Tensor, "batch pos"], names: list[str]) -> tuple[Tensor, dict[str, Tensor]]:

@@ -14,7 +14,7 @@ from transformers.pytorch_utils import Conv1D
 from surgery.base.errors import SurgeryError, shown, warn
 from surgery.base.files import PathLike, digest
 from surgery.model.architectures import Architecture, check_dense_decoder, find_architecture, output_linear, recognise
-from surgery.model.hooking.inspection import has_hooks
+from surgery.model.hooking.inspection import has_hooks, is_lora, refuse_lora
 from surgery.model.identity import settings_checksum, tokenizer_checksum, weights_checksum
 from surgery.model.onednn import has_fast_bfloat16
 from surgery.model.passes.bridge_blocks import BridgedBlocks
@@ -46,9 +46,9 @@ class Adapter:
         self.chat = bool(getattr(model.cfg, "use_chat_template", False)) if chat is None else chat
         self.kind, self.architecture = self._architecture()
         self.n_layers: int = model.cfg.n_layers
-        first, *_ = map(self.weight, range(self.n_layers))  # each is checked on the way
+        first = self._stored_weight(0)
         self.d_model, self.d_mlp = first.shape
-        self.dtype = first.dtype
+        self.dtype, self.device = first.dtype, first.device
         self.known_as = recognise(self.architecture, self.n_layers, self.d_model, self.d_mlp)
         self.budget = 256 if first.device.type == "cpu" else 1024  # tokens in a batch
         self._parameters: list[Tensor] = list(model.parameters())
@@ -83,9 +83,15 @@ class Adapter:
 
     def weight(self, layer: int) -> Float[Tensor, "d_model d_mlp"]:
         """A live view of the MLP's output matrix: writing to it changes the model."""
+        if self.bridged:
+            refuse_lora([output_linear(self.model, layer)], f"Layer {layer}'s MLP output matrix")
+        return self._stored_weight(layer)
+
+    def _stored_weight(self, layer: int) -> Float[Tensor, "d_model d_mlp"]:
         if not self.bridged:
             return self.model.blocks[layer].mlp.W_out.detach().T
         linear: Any = output_linear(self.model, layer)
+        linear = linear.base_layer if is_lora(linear) else linear
         return linear.weight.detach().T if isinstance(linear, Conv1D) else linear.weight.detach()
 
     @contextmanager
@@ -184,7 +190,7 @@ class Adapter:
 
     @cached_property
     def _coarse_agrees(self) -> bool:
-        if not self._want_fast or not self.weight(0).is_cpu or not has_fast_bfloat16():
+        if not self._want_fast or self.device.type != "cpu" or not has_fast_bfloat16():
             return False
         row, layer = [Row((3, 1, 5, 2), (3,))], min(2, self.n_layers - 1)
         exact = self.keys(row, [layer])[layer]

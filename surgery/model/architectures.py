@@ -58,11 +58,6 @@ def check_dense_decoder(config: Any, name: str) -> None:
 def output_linear(bridge: Any, layer: int) -> nn.Module:
     """The transformers module that holds a layer's W_out."""
     linear = getattr(getattr(getattr(bridge.blocks[layer], "mlp", None), "out", None), "original_component", None)
-    if hasattr(linear, "base_layer"):  # peft's wrapper, whose weight is only a part of what it computes
-        raise SurgeryError(
-            f"Layer {layer}'s MLP output matrix carries an unmerged LoRA adapter. Merge it with peft's "
-            "merge_and_unload(), and give the merged model to TransformerLens."
-        )
     if not isinstance(linear, nn.Module) or getattr(getattr(linear, "weight", None), "ndim", 0) != 2:
         kind = bridge.original_model.config.model_type
         raise SurgeryError(f"The architecture {kind} is not supported: layer {layer} has no MLP output matrix.")

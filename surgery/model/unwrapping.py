@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from surgery.model.architectures import plain_name
+from surgery.model.hooking.inspection import refuse_lora
 
 
 def held_tensors(bridge: Any) -> dict[str, Tensor]:
@@ -24,6 +25,7 @@ def unwrap(bridge: Any) -> Any:
     The bridge swaps its model's modules for its own, which cost time on every call and cannot be saved.
     """
     inner = bridge.original_model
+    refuse_lora(inner.modules(), "The model")
     config = copy.deepcopy(inner.config)
     capped = getattr(config.get_text_config(), "attn_logit_softcapping", None)  # which sdpa leaves out
     config._attn_implementation = "sdpa" if type(inner)._supports_sdpa and not capped else "eager"

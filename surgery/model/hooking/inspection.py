@@ -1,5 +1,6 @@
 """Telling whether anyone's code runs inside a model's pass."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from torch import nn
@@ -16,7 +17,7 @@ def all_modules(model: Any) -> list[nn.Module]:
 
 
 def has_hooks(model: Any) -> bool:
-    """Whether the model carries TransformerLens hooks, our splices, an SAE, or torch hooks of no library's."""
+    """Whether the model carries TransformerLens hooks, our splices, an SAE, a LoRA, or a user's torch hooks."""
     handles = [handle for point in model.hook_dict.values() for handle in (*point.fwd_hooks, *point.bwd_hooks)]
     # A bridge wires some hook points together with permanent hooks of its own.
     if any(not (handle.is_permanent and _from_library(getattr(handle, "user_hook", None))) for handle in handles):
@@ -24,6 +25,7 @@ def has_hooks(model: Any) -> bool:
     return any(
         is_spliced(module)
         or _is_sae(module)
+        or is_lora(module)
         or not all(map(_from_library, (*module._forward_hooks.values(), *module._forward_pre_hooks.values())))
         for module in all_modules(model)
     )
@@ -37,6 +39,19 @@ def missing_hook(model: Any, error: KeyError) -> SurgeryError:
             "SAE in a hook of your own."
         )
     return SurgeryError(f"The model lacks a hook point that this needs: {error}")
+
+
+def is_lora(module: nn.Module) -> bool:
+    """Peft's wrapper, whose weight is only a part of what it computes."""
+    return "base_layer" in module._modules
+
+
+def refuse_lora(modules: Iterable[nn.Module], where: str) -> None:
+    if any(map(is_lora, modules)):
+        raise SurgeryError(
+            f"{where} carries an unmerged LoRA adapter. Merge it with peft's merge_and_unload(), and give the merged "
+            "model to TransformerLens."
+        )
 
 
 def _is_sae(module: nn.Module) -> bool:
