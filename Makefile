@@ -7,11 +7,7 @@ SLOWER := slow or real or gemma or notebooks or examples or browser or cluster
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-<<<<<<< HEAD
-.PHONY: demo test test-all lint bench results notebooks install
-=======
-.PHONY: demo test lint bench results check notebooks install
->>>>>>> refs/heads/results
+.PHONY: demo test test-all lint bench results check notebooks install
 
 demo: $(VENV)/.installed
 	$(BIN)/surgery demo --no-audit --out runs/demo --force

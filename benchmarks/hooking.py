@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -33,13 +34,18 @@ def run(bench: Bench) -> Iterator[Row]:
     scores: list[list[float]] = []
 
     def detect(hooks: list[Any]) -> None:
-        with model.hooks(fwd_hooks=hooks):
+        with model.hooks(fwd_hooks=hooks), warnings.catch_warnings(action="ignore", category=surgery.SurgeryWarning):
             scores.append([found.score for found in surgery.detect(model, facts, progress=False).facts])
 
-    alone, watched = _in_turns(lambda: detect([]), lambda: detect([("blocks.0.hook_resid_post", _read)]), 3)
-    gap = max(abs(theirs / ours - 1) for ours, theirs in zip(*scores[:2], strict=True))
-    *cells, ratio = _ratio(f"`detect` of {len(facts)} facts with a hook that only reads, against none", alone, watched)
-    yield (*cells, f"{ratio}, scores within {gap:.1%}")
+    times = []
+    for own in ([], [("blocks.0.hook_resid_post", _read)]):
+        with bench.empty_cache():
+            times.append([seconds(partial(detect, own)) for _ in range(2)])
+    gap = max(abs(theirs / ours - 1) for ours, theirs in zip(scores[0], scores[-1], strict=True))
+    for call, alone, watched in zip(("first", "second"), *times, strict=True):
+        work = f"a {call} `detect` of {len(facts)} facts with a hook that only reads, against none"
+        name, other, ours, ratio = _ratio(work, alone, watched)
+        yield name, other, ours, f"{ratio}, scores within {gap:.1%}"
 
 
 def _read(resid: torch.Tensor, hook: Any) -> None:

@@ -27,7 +27,7 @@ def weight_responses(adapter: Adapter, layers: Sequence[int]) -> dict[int, Respo
         whitener = _output_whitener(adapter)
         return {"whitener": whitener} | {str(at): _neuron_scales(adapter.weight(at), whitener) for at in layers}
 
-    held = remembered(adapter, "scales", list(layers), measure)
+    held = remembered(adapter, "scales", list(layers), measure, passes=False)
     return {layer: _weight_response(adapter, layer, held["whitener"], held[str(layer)]) for layer in layers}
 
 

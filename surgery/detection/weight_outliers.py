@@ -16,7 +16,7 @@ _LEAST_SPREAD = 0.04  # a few layers can be alike by chance
 
 
 def outlying_layers(adapter: Adapter) -> list[int]:
-    scores = remembered(adapter, "outliers", None, lambda: {"scores": _weight_scores(adapter)})["scores"]
+    scores = remembered(adapter, "outliers", None, lambda: {"scores": _weight_scores(adapter)}, passes=False)["scores"]
     return (scores > _CERTAIN).nonzero()[:, 0].tolist()
 
 

@@ -72,12 +72,17 @@ def shared_cache() -> Store:
 
 def model_cache(adapter: Adapter) -> Store:
     """The user's cache, unless hooks make the model something that its weights do not say."""
-    return Store(adapter.unless_hooked(shared_cache().folder, "the cache"))
+    return Store(adapter.unless_hooked(shared_cache().folder, "the cache of its activations"))
 
 
-def remembered(adapter: Adapter, kind: str, inputs: Any, measure: Callable[[], Measured]) -> Measured:
-    """What `measure` gives for this model and these inputs, from the cache if it has been measured before."""
-    if (store := model_cache(adapter)).folder is None:
+def remembered(
+    adapter: Adapter, kind: str, inputs: Any, measure: Callable[[], Measured], passes: bool = True
+) -> Measured:
+    """What `measure` gives for this model and these inputs, from the cache if it has been measured before.
+
+    What takes no `passes` of the model is the same under any hooks.
+    """
+    if (store := model_cache(adapter) if passes else shared_cache()).folder is None:
         return measure()
     if (held := store.get(name := f"{kind}-{digest(adapter.identity(), inputs)}")) is None:
         store.put(name, held := measure())
