@@ -57,11 +57,13 @@ class PushedAnswer:
     def plausible(self) -> Bool[Tensor, " answer"]:
         """The first token, and those that are pushed nearly as far. With a poor prompt any may be the answer."""
         pushes = (self.edited - self.ablated).mean(0)
-        return (pushes > max(PUSHED, _SHOWN * self.push)) | (torch.arange(len(pushes)) == 0)
+        return (pushes > max(PUSHED / 2, _SHOWN * self.push)) | (torch.arange(len(pushes)) == 0)
 
     @property
     def likely(self) -> list[int]:
-        return self.tokens[self.plausible].tolist()
+        """The plausible tokens. Those that a probe really gets come first."""
+        order = (~self.said.any(0)).long().argsort(stable=True)
+        return self.tokens[order][self.plausible[order]].tolist()
 
     def clearest(self, count: int) -> "PushedAnswer":
         """On those probes only where the answer is said, or else raised most."""

@@ -74,7 +74,8 @@ def _judged(adapter: Adapter, candidate: Candidate, line: Outcome, left: Remains
         return replace(line, reason=verdicts.DOUBTFUL) if candidate.doubtful else line
     shown = [answer.token for answer in candidate.answers if answer.insists or (left.by_wording and answer.differs)]
     guessed = candidate.pushed.likely if candidate.pushed and not (left.by_wording or left.unseen) else []
-    words = [_whole_word(adapter.encoder.decode([token]), line.before) for token in dict.fromkeys(shown or guessed)]
+    spelled = (_whole_word(adapter.encoder.decode([token]), line.before) for token in shown or guessed)
+    words = list(dict.fromkeys(spelled))
     return replace(
         line,
         verdict=verdicts.verdict(left),

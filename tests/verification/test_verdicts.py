@@ -99,6 +99,7 @@ def test_no_good_word_rests_on_the_first_guess_alone(model):
         pushed = PushedAnswer([FACT.prompt], [row], guesses, torch.tensor([[10.0, second]]), torch.zeros(1, 2), said)
         (left,) = leftovers(adapter, [pushed])
         assert (left.place, left.close) == wanted and not left.seen
+        assert pushed.likely == guesses.flip(0).tolist()[not left.close :]
 
 
 def test_the_advice_names_the_changed_layer_that_was_left_out(checkpoint):
