@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from analysis.study.draws import draw
-from analysis.study.methods import AUDITS, layer_list, method_spec
+from analysis.study.methods import AUDITS, OF_ALL_EDITS, layer_list, method_spec
 from analysis.study.specs import (
     LABELS,
     UNEDITED,
@@ -40,7 +40,7 @@ _AXES = ("models", "datasets", "seeds", "n_edits", "editors", "n_reversed", "met
 _GRID = (*_AXES, "runs", "editor_corpus", "corpus", "measures")
 _SECTIONS = ("model", "dataset", "editor", "method")
 _COUNTS = {"unrelated": 0, "text_tokens": 0, "max_facts": 1, "kl_top": 1, "generations": 0, "task_examples": 1}
-_FLAGS = ("continuation", "verdicts", "undo_finds")
+_FLAGS = ("continuation", "verdicts", "undo_finds", "stress")
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class _Reader:
                 check_number("n_reversed", n_reversed, 1, n_edits)
                 method = method_spec(name, self.defined["method"], edit.editor)
                 _check_unrelated(name, method, drawn.unrelated, dataset)
-                once, base = method.method in ("detect", *AUDITS) or method.facts == "unedited", self._base(method)
+                once, base = method.method in OF_ALL_EDITS or method.facts == "unedited", self._base(method)
                 for run in range(1 if once else min(n_edits // n_reversed, grid.get("runs", n_edits))):
                     own = labels | {"n_reversed": n_reversed, "method": name, "seed": seed, "run": run}
                     yield Cell(edit, drawn.unrelated, method, n_reversed, run, seed, corpora[0], measures, own, base)

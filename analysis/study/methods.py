@@ -9,7 +9,8 @@ from surgery.base import check_choice, check_flag, check_number, own_function, p
 from surgery.reversal import METHODS, reverse_settings
 
 AUDITS = ("audit", "audit-base")
-YARDSTICKS = ("original", "edited", "oracle", "detect", *AUDITS)
+OF_ALL_EDITS = ("detect", "verify", *AUDITS)  # they run once for an edited model
+YARDSTICKS = ("original", "edited", "oracle", *OF_ALL_EDITS)
 _OWN_KEYS = ("method", "preset", "layers", "rank", "facts", "prompts", "keep", "with_base", "words")
 
 _KNOWN: Mapping[str, Mapping[str, Any]] = {

@@ -78,6 +78,7 @@ class Measures:
     tasks: Mapping[str, tuple[Example, ...]] = field(default_factory=dict)
     verdicts: bool = field(default=False, metadata=_ADDED)
     undo_finds: bool = field(default=False, metadata=_ADDED)
+    stress: bool = field(default=False, metadata=_ADDED)
 
 
 @dataclass(frozen=True)

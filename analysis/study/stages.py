@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from analysis.study.methods import AUDITS, YARDSTICKS
+from analysis.study.methods import AUDITS, OF_ALL_EDITS, YARDSTICKS
 from analysis.study.specs import UNEDITED, Cell, Edit
 from surgery.base import digest
 from surgery.reversal import reverse_settings
@@ -20,8 +20,8 @@ def stages_of(cell: Cell) -> dict[str, int]:
     examines = method.layers == "auto" or settings.spare_unedited or settings.rounds > 0 or measures.verdicts
     used = {
         "editing": cell.edit.editor.editor != UNEDITED,
-        "detection": method.method == "detect" or audits or (reverses and examines),
-        "reversal": reverses or (audits and measures.undo_finds),
+        "detection": method.method in OF_ALL_EDITS or (reverses and examines),
+        "reversal": reverses or method.method == "verify" or (audits and measures.undo_finds),
         "audit": audits,
     }
     return {stage: version for stage, version in VERSIONS.items() if used[stage]}

@@ -22,6 +22,8 @@ _GROUPS = {
     "editor": "The edits (%)",
     "counts": "Reversed edits that took, and that survive",
     "verdicts": "Verdicts on the reversed edits that took",
+    "stress": "Stress test of the reversed edits",
+    "verify": "Facts called removed after the edits' true inverse, and after a third of it",
     "detection": "Detection",
     "audit": "Audit",
     "tasks": "Tasks",

@@ -15,6 +15,7 @@ from analysis.study.detections import detection_scores
 from analysis.study.draws import shared_subjects
 from analysis.study.machine import commit, processor
 from analysis.study.methods import AUDITS
+from analysis.study.repairs import inverse_counts, stress_counts
 from analysis.study.reversals import facts_to_keep, facts_to_reverse, verdict_counts, verdict_of
 from analysis.study.scoring import CellScorer, tidy
 from analysis.study.specs import UNEDITED, Cell, Edit, ModelSpec, Text
@@ -71,6 +72,10 @@ class Worker:
             return self._audit(cell, edit, base, scorer)
         if method == "detect":
             return self._detect(cell, edit)
+        if method == "verify":
+            facts = [fact.rephrased().alone() for fact in cell.edit.facts[: cell.measures.max_facts]]
+            with edit.applied(self.model):
+                return {"rows": tidy("verify", "", inverse_counts(self.model, edit, facts), len(facts))}
         about = {"shared_subjects": float(shared_subjects(cell.edit.facts, cell.chosen))}
         if method in ("original", "edited"):
             found = scorer(cell, method)
@@ -92,6 +97,8 @@ class Worker:
                 for line, outcome in zip(lines, result.facts, strict=False):  # any unedited facts come after these
                     line["verdict"] = verdict_of(outcome)
                 found["rows"] += tidy("verdicts", "", verdict_counts(lines), len(lines))
+            if cell.measures.stress and cell.chosen:
+                found["rows"] += self._stress(cell, edit, result.patch)
         found["rows"] += tidy("run", "", about, 1)
         if broken := [row for row in found["rows"] if row["value"] != row["value"]]:
             raise SurgeryError(f"The {broken[0]['metric']} is not a number: the model's logits are not finite.")
@@ -130,6 +137,12 @@ class Worker:
                 **base,
                 **method.settings,
             )
+
+    def _stress(self, cell: Cell, edit: Patch, repair: Patch) -> list[dict[str, Any]]:
+        facts = [cell.edit.facts[at] for at in cell.chosen][: cell.measures.max_facts]
+        with edit.applied(self.model):
+            counts = stress_counts(self.model, edit, repair, facts, cell.seed)
+        return [row for attempt, own in counts.items() for row in tidy("stress", attempt, own, int(own["tried"]))]
 
     def _edit_scores(self, cell: Cell, edit: Patch) -> list[dict[str, Any]]:
         outcomes = EditScorer(self.adapter, [cell.edit.facts[at] for at in cell.chosen][: cell.measures.max_facts])(
