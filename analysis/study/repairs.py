@@ -20,7 +20,9 @@ def inverse_counts(model: Any, edit: Patch, facts: Sequence[Fact]) -> dict[str, 
     return counts
 
 
-def stress_counts(model: Any, edit: Patch, repair: Patch, facts: Sequence[Fact], seed: int) -> dict[str, dict[str, float]]:
+def stress_counts(
+    model: Any, edit: Patch, repair: Patch, facts: Sequence[Fact], seed: int
+) -> dict[str, dict[str, float]]:
     """`model` holds `edit`. By attempt: the facts tried, those whose answer is back, and its mean probabilities."""
     table = stress_test(model, repair, facts, base=edit, seed=seed, progress=False).table
     return {

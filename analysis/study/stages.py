@@ -8,7 +8,7 @@ from surgery.base import digest
 from surgery.reversal import reverse_settings
 
 # Raise a number when that stage's method changes. `make check` says when. A stage can use those before it.
-VERSIONS = {"editing": 1, "detection": 1, "reversal": 2, "audit": 1}
+VERSIONS = {"editing": 1, "detection": 2, "reversal": 2, "audit": 2}
 
 
 def stages_of(cell: Cell) -> dict[str, int]:

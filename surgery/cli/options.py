@@ -86,8 +86,10 @@ class FileOptions:
     def read(self, file: Path, need_targets: bool = False) -> list[Fact]:
         return self.read_all(file, need_targets)[0]
 
-    def read_all(self, file: Path, need_targets: bool = False) -> tuple[list[Fact], Leftovers]:
-        return read_fact_file(file, self.skip_invalid, self.encoding, need_targets)
+    def read_all(
+        self, file: Path, need_targets: bool = False, may_be_none: bool = False
+    ) -> tuple[list[Fact], Leftovers]:
+        return read_fact_file(file, self.skip_invalid, self.encoding, need_targets, may_be_none=may_be_none)
 
     def read_subjects(self, file: Path) -> list[Fact]:
         return read_subjects_or_facts(file, self.skip_invalid, self.encoding)

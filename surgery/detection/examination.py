@@ -7,19 +7,19 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery.base.progress import track
+from surgery.detection.bars import Bars
 from surgery.detection.edit_sites import OUTSTANDING, RAISED, convicting_score, shared_runs
-from surgery.detection.pushed_answers import PUSHED, PUSHED_OFF_BASE, PushedAnswer, ablation, read_pushed, without
+from surgery.detection.pushed_answers import PUSHED, PushedAnswer, read_pushed
 from surgery.detection.scorer import Scorer, runs_within
+from surgery.detection.subject_scores import read_scores, without_echoes
 from surgery.facts.fact import Fact
-from surgery.keys.capture import opening_row, subject_row
-from surgery.keys.lexicon import word_rows
+from surgery.keys.contexts import CONTROL_SUBJECTS
+from surgery.keys.corpus import remembered
 from surgery.model.adapter import Adapter
-from surgery.model.passes.interface import Shift
 from surgery.weights.spectrum import Spectrum
 
-_FACTS = 64  # read at once
 _HINT = 2.5  # a score. The weakest of a hundred edits lie above it, and a tenth of the unedited subjects do.
+_PUSH_EVERY = 4  # of the control subjects
 _TRIED = 3  # subjects whose behaviour is tried, for each run of layers
 
 
@@ -49,7 +49,7 @@ class Examination:
     @cached_property
     def scores(self) -> list[float]:
         """Each subject's score in the layers; with none, the highest anywhere."""
-        if not self._searched:
+        if not (self._searched and self.facts):
             return [0.0] * len(self.facts)
         inside = [not self.layers or {*run} <= {*self.layers} for run in self._runs]
         return self._by_run[..., inside].amax((1, 2)).tolist()
@@ -58,10 +58,14 @@ class Examination:
     def edited(self) -> list[bool]:
         if not self.layers:
             return [False] * len(self.facts)
-        unsure = [at for at, score in enumerate(self.scores) if RAISED < score <= OUTSTANDING]
-        least = PUSHED if self.changes is None else PUSHED_OFF_BASE
-        pushing = {at for at, answer in zip(unsure, self.pushed(unsure), strict=True) if answer.push > least}
-        return [score > OUTSTANDING or at in pushing for at, score in enumerate(self.scores)]
+        numbers = [at for at, score in enumerate(self.scores) if score > RAISED]
+        facts, scores = [self.facts[at] for at in numbers], [self.scores[at] for at in numbers]
+        own = dict(zip(numbers, without_echoes(self._within, facts, scores), strict=True))
+        raised = [at for at, score in own.items() if score > self._bars.score]
+        unsure = [at for at in raised if own[at] <= OUTSTANDING / RAISED * self._bars.score]
+        silent = {at for at, answer in zip(unsure, self.pushed(unsure), strict=True) if answer.push <= self._bars.push}
+        edited = {*raised} - silent
+        return [at in edited for at in range(len(self.facts))]
 
     @cached_property
     def doubtful(self) -> set[int]:
@@ -81,32 +85,38 @@ class Examination:
         if not others:
             return [False] * len(facts)
         bars = [RAISED + 1 if {layer - 1, layer + 1} & {*self.layers} else OUTSTANDING for layer in others]
-        return (self._read(facts, [[layer] for layer in others]).amax(1) > torch.tensor(bars)).any(1).tolist()
-
-    @property
-    def without_edits(self) -> Shift:
-        return ablation(self.adapter, self.scorer.centres) if self.changes is None else without(self.changes)
+        scores = read_scores(self.scorer, facts, [[layer] for layer in others])
+        return (scores.amax(1) > torch.tensor(bars)).any(1).tolist()
 
     def pushed(self, numbers: Sequence[int]) -> list[PushedAnswer]:
         if missing := [at for at in numbers if at not in self._pushed]:
-            read = read_pushed(self.adapter, [self.facts[at] for at in missing], self.layers, self.without_edits)
+            read = read_pushed(self.adapter, [self.facts[at] for at in missing], self.layers, self.scorer.without_edits)
             self._pushed.update(zip(missing, read, strict=True))
         return [self._pushed[at] for at in numbers]
 
     @cached_property
-    def _by_run(self) -> Float[Tensor, "fact context run"]:
-        return self._read(self.facts, self._runs)
+    def _bars(self) -> Bars:
+        controls, inputs = [Fact("{} is", name) for name in CONTROL_SUBJECTS], (self.scorer.signature, self.layers)
 
-    def _read(self, facts: Sequence[Fact], runs: list[list[int]]) -> Float[Tensor, "fact context run"]:
-        """Each subject as the lexicon's words are read, at the start of a text, and in its own prompt."""
-        encoder, parts = self.adapter.encoder, []
-        for first in track(range(0, len(facts), _FACTS), "reading keys", self.progress):
-            some = facts[first : first + _FACTS]
-            rows = word_rows(encoder, [fact.subject for fact in some])
-            rows += [opening_row(encoder.plain, fact.subject) for fact in some]
-            rows += [subject_row(encoder, fact.subject, fact.prompt) for fact in some]
-            parts.append(self.scorer.scores(self.scorer.responses(rows), runs).view(3, len(some), -1).transpose(0, 1))
-        return torch.cat(parts)
+        def scores() -> dict[str, Tensor]:
+            return {"scores": read_scores(self._within, controls, runs_within(self.layers)).amax((1, 2))}
+
+        def pushes() -> dict[str, Tensor]:
+            answers = read_pushed(self.adapter, controls[::_PUSH_EVERY], self.layers, self.scorer.without_edits)
+            return {"pushes": torch.tensor([answer.push for answer in answers])}
+
+        return Bars(
+            remembered(self.adapter, "control-scores", inputs, scores)["scores"].tolist(),
+            lambda: remembered(self.adapter, "control-pushes", inputs, pushes)["pushes"].tolist(),
+        )
+
+    @cached_property
+    def _within(self) -> Scorer:
+        return self.scorer.within(self.layers)
+
+    @cached_property
+    def _by_run(self) -> Float[Tensor, "fact context run"]:
+        return read_scores(self.scorer, self.facts, self._runs, self.progress)
 
     def _edited_layers(self) -> list[int]:
         """The runs of the subjects that stand out, if one of the strongest there pushes an answer too."""
@@ -117,7 +127,9 @@ class Examination:
         found, bar = set[int](), convicting_score(len(self.facts))
         for run in dict.fromkeys(map(tuple, runs)):
             tried = [at for at, own in zip(suspects, runs, strict=True) if tuple(own) == run and scores[at] > bar]
-            answers = read_pushed(self.adapter, [self.facts[at] for at in tried[:_TRIED]], run, self.without_edits)
+            answers = read_pushed(
+                self.adapter, [self.facts[at] for at in tried[:_TRIED]], run, self.scorer.without_edits
+            )
             # No unedited subject comes near twice the bar, so such a score needs only half the push.
             pairs = zip(tried, answers, strict=False)
             pushes = any(answer.push > PUSHED / (2 if scores[at] > 2 * bar else 1) for at, answer in pairs)

@@ -6,6 +6,7 @@ once with the subject's output in the suspect layers replaced by an ordinary sub
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -174,7 +175,11 @@ def _probes(encoder: Encoder, fact: Fact) -> dict[str, Row]:
     """The fact's own prompts, and neutral ones that open a text or stand in a context of their own."""
     plain, subject = encoder.plain, fact.subject
     opening = "" if opening_row(plain, subject).ids == plain.text(subject) else "The "
-    texts = [(VERDICT_CONTEXT if at % 2 else opening, subject + end) for at, end in enumerate(NEUTRAL_ENDINGS)]
+    starts = cycle([f"{word} " for word in fact.first_words] or [""])
+    texts = [
+        ((VERDICT_CONTEXT if at % 2 else opening) + next(starts), subject + end)
+        for at, end in enumerate(NEUTRAL_ENDINGS)
+    ]
     probes = {prefix + text: plain.prompt(text, subject, prefix=prefix).row() for prefix, text in texts}
     return probes | {text: encoder.prompt(text, subject).row() for text in fact.prompts if text != subject}
 

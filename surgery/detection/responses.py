@@ -22,22 +22,37 @@ _LAYERS_POOLED = 16  # at most. That many already tell which directions the mode
 
 def weight_responses(adapter: Adapter, layers: Sequence[int]) -> dict[int, Response]:
     """The original weights are the noise here. So each neuron, and each direction of the output, is scaled to them."""
+    held = _scales(adapter, layers)
+    return {layer: _weight_response(adapter, layer, held["whitener"], held[str(layer)]) for layer in layers}
 
+
+def scaled_changes(adapter: Adapter, changes: Mapping[int, Spectrum]) -> dict[int, Spectrum]:
+    """With each neuron scaled as it is for the weights. Without that, a few loud neurons make any word score."""
+    held, scaled = _scales(adapter, list(changes)), {}
+    for layer, change in changes.items():
+        basis, factor = linalg.qr(change.right * held[str(layer)].to(change.right)[:, None])
+        left, values, right = linalg.svd(change.values[:, None] * factor.T)
+        scaled[layer] = Spectrum(change.left @ left, values, basis @ right.T)
+    return scaled
+
+
+def change_responses(adapter: Adapter, scaled: Mapping[int, Spectrum]) -> dict[int, Response]:
+    """Every component counts alike, so that a strong edit does not hide a weak one. The length is then a cosine."""
+
+    def response(change: Spectrum, scales: Tensor, rare: Tensor) -> Tensor:
+        probes = rare * scales
+        return product(product(probes, change.right.T) / _lengths(probes), change.left)
+
+    held = _scales(adapter, list(scaled))
+    return {at: partial(response, change, held[str(at)].to(change.right)) for at, change in scaled.items()}
+
+
+def _scales(adapter: Adapter, layers: Sequence[int]) -> dict[str, Tensor]:
     def measure() -> dict[str, Tensor]:
         whitener = _output_whitener(adapter)
         return {"whitener": whitener} | {str(at): _neuron_scales(adapter.weight(at), whitener) for at in layers}
 
-    held = remembered(adapter, "scales", list(layers), measure, passes=False)
-    return {layer: _weight_response(adapter, layer, held["whitener"], held[str(layer)]) for layer in layers}
-
-
-def change_responses(changes: Mapping[int, Spectrum]) -> dict[int, Response]:
-    """Every component counts alike, so that a strong edit does not hide a weak one. The length is then a cosine."""
-
-    def response(change: Spectrum, rare: Tensor) -> Tensor:
-        return product(product(rare, change.right.T) / _lengths(rare), change.left)
-
-    return {layer: partial(response, change) for layer, change in changes.items()}
+    return remembered(adapter, "scales", list(layers), measure, passes=False)
 
 
 def _neuron_scales(

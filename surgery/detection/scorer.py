@@ -1,6 +1,7 @@
 """The score that detection and the audit share: how far a subject's response exceeds those of ordinary words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import fields
 from functools import cache
 from importlib.metadata import version
@@ -9,7 +10,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from surgery.detection.responses import change_responses, weight_responses
+from surgery.detection.pushed_answers import ablation, without
+from surgery.detection.responses import change_responses, scaled_changes, weight_responses
 from surgery.keys.corpus import built_in_windows, remembered
 from surgery.keys.lexicon import NAME_CONTEXT, Lexicon, word_rows
 from surgery.keys.sinks import Sinks
@@ -29,14 +31,16 @@ _HELD = 2**27  # numbers of keys that are held at once: half a gigabyte
 class Scorer:
     """Nearly all words of the lexicon are unedited, so a sample of `words` of them tells what is ordinary.
 
-    With a base model's `changes`, it reads those in place of the weights.
+    With a base model's `changes`, it reads those in place of the weights. `without_edits` takes away what the
+    edits write at a token: that change, or else all that sets the token apart from an ordinary one.
     """
 
     def __init__(
         self, adapter: Adapter, layers: Sequence[int], changes: Mapping[int, Spectrum] | None = None, words: int = 1024
     ) -> None:
-        self.adapter, self.layers, self.reads_changes = adapter, list(layers), changes is not None
-        self.readers = weight_responses(adapter, layers) if changes is None else change_responses(changes)
+        self.adapter, self.layers = adapter, list(layers)
+        self.changes = scaled_changes(adapter, changes) if changes else {}
+        self.readers = change_responses(adapter, self.changes) if changes else weight_responses(adapter, layers)
         count = min(words, 8 * adapter.d_mlp)
 
         @cache
@@ -49,11 +53,20 @@ class Scorer:
         whitenings = {layer: Whitening(*_of_layer(adapter, held, layer)) for layer in self.layers}
         self.centres = {layer: whitening.centre for layer, whitening in whitenings.items()}
         self.solvers = {layer: whitening.solver(adapter) for layer, whitening in whitenings.items()}
+        self.without_edits = without(changes) if changes else ablation(adapter, self.centres)
         self.sinks = Sinks.from_tensors(adapter, held, self.layers)
         # The ordinary responses also depend on the base, whose change a few sums of each component tell.
-        base = changes and [(own.values.tolist(), own.right.sum(0).tolist()) for own in changes.values()]
-        held = remembered(adapter, "responses", (inputs, base), lambda: {"ordinary": self.responses(sample()[::4])})
+        self.signature = inputs, [(own.values.tolist(), own.right.sum(0).tolist()) for own in self.changes.values()]
+        held = remembered(adapter, "responses", self.signature, lambda: {"ordinary": self.responses(sample()[::4])})
         self.ordinary = held["ordinary"]
+
+    def within(self, layers: Iterable[int]) -> "Scorer":
+        """For those of its layers only."""
+        part, wanted = copy(self), {*layers}
+        part.layers = [layer for layer in self.layers if layer in wanted]
+        part.ordinary = self.ordinary[:, [layer in wanted for layer in self.layers]]
+        part.changes = {layer: change for layer, change in self.changes.items() if layer in wanted}
+        return part
 
     def responses(self, rows: Sequence[Row], layers: Sequence[int] | None = None) -> Responses:
         """In `layers`, or in all of the scorer's. They are zero where the token is an attention sink."""
@@ -74,7 +87,6 @@ class Scorer:
         """For each run of layers, the z-score of the length of their summed responses.
 
         An editor writes one direction in all its layers, so its parts add up where the weights' own do not.
-        `responses` are those of the scorer's layers from the lowest on, and at least up to the runs' highest.
         """
         middle, spread = self.scale(runs)
         return (self.lengths(responses, runs) - middle) / spread
@@ -82,17 +94,17 @@ class Scorer:
     def is_crowded(self, layers: Sequence[int]) -> bool:
         """Whether a base's change fills so much of these layers that ordinary keys lie nearly within it."""
         middle, spread = self.scale([layers])
-        return self.reads_changes and bool(len(layers) - middle < 1.001 * _EXACT_MATCH * spread)
+        return bool(self.changes) and bool(len(layers) - middle < 1.001 * _EXACT_MATCH * spread)
 
     def lengths(self, responses: Responses, runs: Sequence[Sequence[int]]) -> Float[Tensor, "row run"]:
-        members = torch.tensor([[float(layer in run) for layer in self.layers[: responses.shape[1]]] for run in runs])
+        members = torch.tensor([[float(layer in run) for layer in self.layers] for run in runs])
         return ((members @ (responses @ responses.mT)) * members).sum(2).clamp(min=0).sqrt()
 
     def scale(self, runs: Sequence[Sequence[int]]) -> tuple[Float[Tensor, " run"], Float[Tensor, " run"]]:
         """The ordinary length and its spread. Quantiles, which a few edited words do not move, of the long side."""
         middle, high = self.lengths(self.ordinary, runs).quantile(torch.tensor([0.5, 0.9]), 0)
         spread = (high - middle) / 1.28
-        if self.reads_changes:
+        if self.changes:
             spread = spread.minimum((torch.tensor([float(len(run)) for run in runs]) - middle) / _EXACT_MATCH)
         return middle, spread.clamp(min=1e-6)
 

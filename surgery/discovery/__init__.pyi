@@ -1,2 +1,2 @@
 from .auditing import audit as audit
-from .result import Audit as Audit, spell_subject as spell_subject
+from .result import Audit as Audit, repair_command as repair_command, spell_subject as spell_subject

@@ -7,19 +7,26 @@ from surgery.base.errors import check_number
 from surgery.base.files import PathLike, digest
 from surgery.checkpoints.finite import check_finite
 from surgery.comparison import optional_comparison
+from surgery.detection.edit_sites import OUTSTANDING
 from surgery.detection.scorer import Scorer
-from surgery.discovery.coverage import count_edits, explained_share
+from surgery.discovery.candidates import Candidates
+from surgery.discovery.coverage import count_edits, count_unnamed, explained_share
+from surgery.discovery.layers import edited_layers
 from surgery.discovery.naming import Namer
 from surgery.discovery.proposing.sweep import Sweep
 from surgery.discovery.proposing.word_index import WordIndex
 from surgery.discovery.result import Audit, Find, checkpoint_fields
 from surgery.discovery.search import Search
 from surgery.facts.leads import read_leads
+from surgery.keys.lexicon import word_rows
 from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
 from surgery.weights.tensor_files import Store
 
-_WORDS = 50_000  # hold over half of all names' last words, and lead to many of the rest.
+# Words. The first hold over half of all names' last words, and the second three quarters. They lead to many more.
+_SHORT_SWEEP, _DEEP_SWEEP = 50_000, 180_000
+_SHARE = 3  # one word in so many goes through all layers
+_BEST_WORDS = 1024  # of those, among which the layers are sought
 _ORDINARY_WORDS = 2048
 
 
@@ -48,8 +55,7 @@ def audit(
         allow_pickle: Read a base that has only `.bin` weights.
         progress: Show progress bars on standard error.
         chat: Accepted as by `reverse`. The search runs on plain text, where edits made under the template show too.
-        words: How many words of the lexicon to sweep, by default 50,000. In edited layers, up to as many rarer ones
-            are tried after them.
+        words: How many words of the lexicon to sweep, by default 50,000, and 180,000 in the layers that hold edits.
         base_revision: The commit, tag or branch of a base on the hub.
 
     Returns:
@@ -69,26 +75,57 @@ def audit(
     comparison = optional_comparison(adapter, base, allow_pickle, progress, base_revision)
     changes, fields = comparison.edits if comparison else None, checkpoint_fields(adapter, comparison)
     if changes is not None and not changes:
-        return Audit([], [], None, None, layer_scores=[0.0] * adapter.n_layers, **fields)
+        return Audit([], [], None, None, layer_scores=[0.0] * adapter.n_layers, unnamed=0, **fields)
     # A clean first layer answers rare tokens as it would an edit, and editors do not write in the top third.
     layers = sorted(changes) if changes else list(range(1, adapter.n_layers * 2 // 3 + 1)) or [0]
     store = Store(adapter.unless_hooked(checkpoint, "checkpoint="))
     name = digest(adapter.identity(), comparison and comparison.tensors) if store.folder else ""
     with adapter.coarse():
         scorer, index = Scorer(adapter, layers, changes, _ORDINARY_WORDS), WordIndex(adapter)
-        sweep = Sweep(scorer, changes, store, name, progress)
-        sweep.run(leads, index.to_sweep(words or _WORDS))
-        search = Search(scorer, Namer(adapter, index, leads), sweep.words, sweep.tried, changes)
-        for find in search:
-            if on_find:
-                on_find(find)
-    finds, scores = search.settled(), dict(zip(layers, search.layer_scores(sweep.by_layer).tolist(), strict=True))
+        sweep, namer = Sweep(store, name, progress), Namer(adapter, index, leads)
+        # 1. A short sweep through many layers finds the edited ones. A base shows which can be.
+        known = [] if changes else _sweep_for_layers(scorer, sweep, namer, index.to_sweep(words or _SHORT_SWEEP))
+        finds, layer_scores = [], sweep.by_layer
+        if known or changes:
+            # 2. A deep sweep reads only up to those.
+            deep = [*leads, *index.to_sweep(words or _DEEP_SWEEP)]
+            sweep.run(scorer.within(known or layers), deep, "trying words")
+            # 3. The best words are completed to names. A neighbouring layer may yet hold a little of each edit.
+            near = scorer if changes else scorer.within(layer + step for layer in known for step in (-1, 0, 1))
+            search = Search(Candidates(near, sweep.words), namer, sweep.tried, known)
+            for find in search:
+                if on_find:
+                    on_find(find)
+            if finds := search.settled():
+                responses = scorer.responses(word_rows(adapter.encoder, search.texts))
+                means = scorer.scores(responses, [[layer] for layer in layers]).mean(0)
+                layer_scores = dict(zip(layers, means.tolist(), strict=True))
     return Audit(
         layers=sorted({layer for find in finds for layer in find.layers}),
         facts=finds,
         explained=explained_share(changes, search.deflation.directions) if changes and finds else None,
         estimated_edits=count_edits(changes, finds) if changes and finds else None,
-        layer_scores=[scores.get(layer, 0.0) for layer in range(adapter.n_layers)],
+        layer_scores=[layer_scores.get(layer, 0.0) for layer in range(adapter.n_layers)],
         words=sweep.tried,
+        unnamed=count_unnamed(changes, finds) if changes else None,
         **fields,
     )
+
+
+def _sweep_for_layers(scorer: Scorer, sweep: Sweep, namer: Namer, words: list[str]) -> list[int]:
+    """An edit answers the words that are akin to its subject too, so a share of them mostly shows it.
+
+    If those show none, the others go through the lower half of the layers, and through any that stood out.
+    """
+
+    def shown() -> list[int]:
+        return edited_layers(Search(Candidates(scorer, sweep.words[:_BEST_WORDS]), namer, sweep.tried))
+
+    sweep.run(scorer, [*namer.leads, *words[::_SHARE]], "looking for edited layers")
+    if layers := shown():
+        return layers
+    promising = max(OUTSTANDING, max(sweep.by_layer.values()) / 3)
+    above = [layer + 1 for layer, best in sweep.by_layer.items() if best > promising]
+    highest = max([scorer.layers[len(scorer.layers) // 2], *above])
+    sweep.run(scorer.within(range(highest + 1)), words, "looking further")
+    return shown()

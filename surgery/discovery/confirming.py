@@ -21,7 +21,8 @@ def confirm(
         (answer,) = read_pushed(index.adapter, [Fact(text, text)], layers, without_edits)
         if answer.push > least_push:
             prompt, words = answer.texts[answer.showing].replace(text, name.shown), _injected(index, answer)
-            return Find(name.subject, prompt, words, score, True, layers, answer.push, name.partial, name.approximate)
+            doubts = name.partial, name.approximate, list(name.first_words)
+            return Find(name.subject, prompt, words, score, True, layers, answer.push, *doubts)
     return None
 
 

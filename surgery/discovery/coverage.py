@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from jaxtyping import Float
 from torch import Tensor
 
+from surgery.discovery.proposing.unmixing import layer_groups
 from surgery.discovery.result import Find
 from surgery.weights.spectrum import Spectrum
 
@@ -25,3 +26,13 @@ def count_edits(changes: Mapping[int, Spectrum], finds: Sequence[Find]) -> int |
         return None if any(left.values()) else len(finds)
     unnamed = sum(max(0, *(left[layer] for layer in run)) for run in runs)
     return len(finds) + unnamed if unnamed <= len(finds) else None
+
+
+def count_unnamed(changes: Mapping[int, Spectrum], finds: Sequence[Find]) -> int:
+    """The rank that the finds leave, in each group of layers that holds the same edits."""
+    return sum(
+        max(
+            0, max(len(part.values) for part in group.values()) - sum(bool({*find.layers} & {*group}) for find in finds)
+        )
+        for group in layer_groups(changes)
+    )

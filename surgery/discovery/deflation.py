@@ -22,7 +22,7 @@ class Deflation:
     def __call__(self, responses: Responses, layers: Sequence[int]) -> Responses:
         """What is left of the responses of these layers."""
         known = (self.directions[layer] for layer in layers)
-        return torch.stack([own - own @ it.T @ it for own, it in zip(responses.unbind(1), known, strict=False)], 1)
+        return torch.stack([own - own @ it.T @ it for own, it in zip(responses.unbind(1), known, strict=True)], 1)
 
     def take_out(self, response: Mapping[int, Float[Tensor, " d_model"]]) -> None:
         for layer, own in response.items():

@@ -21,6 +21,7 @@ from surgery.model.tokens import Row
 _RIVALS = 192  # words with the same last token
 _FINALISTS = 12  # of all spelled strings, and as many of the words among them
 _MOST_WORDS = 4
+_FIRST_WORDS = 48  # that a repair gets, so that their keys span the true one's
 _FUNCTION_WORDS = 64  # the lexicon's commonest, which stand before a name without being part of it
 _AFTER_A_SENTENCE = "So it is."
 
@@ -35,7 +36,8 @@ _WEAK = 0.6  # of the strength of the model's other names. Under it, most words 
 class Name:
     """Two texts end in the `subject`, after a word that stands in for the unknown one before it, if one is needed.
 
-    `strongest` sets the edit off best, with `strength`. `shown` is fit to be printed.
+    `strongest` sets the edit off best, with `strength`. `shown` is fit to be printed. A partial name has the
+    `first_words` that set its edit off best.
     """
 
     subject: str
@@ -44,6 +46,7 @@ class Name:
     shown: str
     partial: bool
     approximate: bool
+    first_words: Sequence[str] = ()
 
 
 class Namer:
@@ -70,7 +73,8 @@ class Namer:
             return Name(fitting[0], fitting[0], top, fitting[0], partial=False, approximate=False)
         alone, stand_in = self._alone(before), next(word for word in before.scores if word in STAND_INS)
         shown = subject if alone > (1 - _CLEAR) * before.scores[stand_in] else f"{stand_in} {subject}"
-        return Name(subject, strongest, top, shown, partial=alone < after_word, approximate=not sure or top < weak)
+        first_words = [word for word, score in before.scores.items() if score > alone][:_FIRST_WORDS]
+        return Name(subject, strongest, top, shown, alone < after_word, not sure or top < weak, first_words)
 
     def _last_word(
         self, objective: Objective, hints: Sequence[str], enough: float, likely: bool

@@ -1,6 +1,7 @@
 """What an audit returns."""
 
 import json
+import shlex
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -26,6 +27,8 @@ class Find:
         push: How far those layers raise the injected answer, in nats.
         partial: The subject may be just the end of a name. Tables show it as "… Tower".
         approximate: The subject is a spelled string that sets the edit off, and no word.
+        first_words: For a partial find, words that set the edit off when they stand before it. A repair is solved and
+            checked after them. They are probes, and no guess at the name.
     """
 
     subject: str
@@ -37,6 +40,7 @@ class Find:
     push: float
     partial: bool = False
     approximate: bool = False
+    first_words: list[str] = field(default_factory=list, repr=False)
 
     def __str__(self) -> str:
         subject = spell_subject(self.subject, self.partial, self.approximate)
@@ -50,6 +54,16 @@ def spell_subject(subject: str, partial: bool, approximate: bool) -> str:
     '… Tower'
     """
     return "… " * partial + subject + " (approximate trigger)" * approximate
+
+
+def repair_command(model: str = "MODEL", audit: str = "audit.json", base: str = "BASE", *options: str) -> str:
+    """
+    >>> repair_command("my model", "audit", "gpt2")
+    "surgery reverse 'my model' audit --base gpt2 --method global --out repaired"
+    """
+    return shlex.join(
+        ["surgery", "reverse", model, audit, "--base", base, *options, "--method", "global", "--out", "repaired"]
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,6 +83,7 @@ class Audit:
         files: What differs from the base outside the tensors, each with its `part`, `name` and `detail`. With no
             base, the adapters and weights in the model's folder that were not examined.
         not_compared: With a base, a sentence on each part that could not be compared.
+        unnamed: With a base, how many edits the change has room for beside the finds.
     """
 
     layers: list[int]
@@ -82,11 +97,12 @@ class Audit:
     base_commit: str | None = None
     files: list[FileChange] = field(default_factory=list)
     not_compared: list[str] = field(default_factory=list)
+    unnamed: int | None = None
 
     @property
     def edited(self) -> list[Fact]:
         """The finds as facts, ready for `reverse`."""
-        return [Fact(find.prompt, find.subject) for find in self.facts]
+        return [Fact(find.prompt, find.subject, first_words=find.first_words) for find in self.facts]
 
     @property
     def status(self) -> str:
@@ -107,9 +123,9 @@ class Audit:
             kinds.pop(POSSIBLE_EDITS, None)
         return ["knowledge edits"] * bool(self.layers) + list(kinds)
 
-    def summary(self) -> str:
-        """A few sentences on what was found, and on what was not."""
-        return " ".join([*self._on_edits(), *self._on_other_changes()])
+    def summary(self, command: str | None = None) -> str:
+        """A few sentences on what was found, and on what was not. `command` spells out how to undo the unnamed."""
+        return " ".join([*self._on_edits(), *self._on_other_changes(), *self._on_unnamed(command)])
 
     def _on_edits(self) -> Iterator[str]:
         tried = f"the {self.words:,} words that we tried" if self.words else "the words that we tried"
@@ -121,7 +137,7 @@ class Audit:
             yield f"Named {of_all} in {spell_layers(self.layers)}{f', from {tried}' * bool(self.words)}."
             if self.explained is not None:
                 yield f"They explain {self.explained:.0%} of the change."
-            if self.tensors is None or (self.explained or 0) < 0.95:
+            if self.tensors is None:
                 yield "More may be hidden: repair these, and audit again."
         elif self.tensors is None:
             yield f"No edit was found{f' among {tried}' * bool(self.words)}. That does not prove the model clean."
@@ -134,21 +150,30 @@ class Audit:
                 "subject we did not try."
             )
 
+    def _on_unnamed(self, command: str | None) -> Iterator[str]:
+        if self.unnamed:
+            count = f"{'Up to' if self.estimated_edits is None else 'About'} {self.unnamed} edit"
+            yield (
+                f"{count}{' is' if self.unnamed == 1 else 's are'} still unnamed. This takes out the whole change of "
+                f"the MLP output weights but for the finds that you mark to stay: {command or repair_command()}"
+            )
+
     def _on_other_changes(self) -> Iterator[str]:
         if self.tensors == []:
             yield "The weights are the base's, up to rounding."
         yield from describe_changes(self.tensors, self.files)
         yield from self.not_compared
 
-    def record(self) -> dict[str, Any]:
+    def record(self, command: str | None = None) -> dict[str, Any]:
         """As `surgery audit --json` prints it, and `surgery reverse` reads it."""
-        record = {"version": 1, "status": self.status, "kinds": self.kinds, "summary": self.summary()}
+        record = {"version": 1, "status": self.status, "kinds": self.kinds, "summary": self.summary(command)}
+        record["repair_command"] = command or repair_command() if self.unnamed else None
         # NaN and infinity are no part of JSON, so they become null.
         return json.loads(json.dumps(record | asdict(self)), parse_constant=lambda _: None)
 
     def to_frame(self) -> Any:
         """The finds as a pandas DataFrame."""
-        return data_frame(self.facts).reindex(columns=list(Find.__annotations__))
+        return data_frame(self.facts).reindex(columns=[name for name in Find.__annotations__ if name != "first_words"])
 
     def _repr_html_(self) -> str:
         table = self.to_frame()[["subject", "injected", "layers", "score", "push", "prompt"]].assign(

@@ -25,6 +25,8 @@ class Fact:
         locality: Prompts about other subjects, whose answers an edit should not change.
         separator: What stands between a prompt and its target: `""` for nothing. By default a space, but for where
             no writer would put one.
+        first_words: For a subject that may be just the end of a name: words that set its edit off when they stand
+            before it, the strongest first. An audit finds them, and the edit is then undone and checked after each.
 
     Raises:
         SurgeryError: If a text is empty or too long, or a prompt lacks the subject.
@@ -40,6 +42,7 @@ class Fact:
     rephrases: Sequence[str] = ()
     locality: Sequence[str] = ()
     separator: str | None = field(default=None, repr=False)
+    first_words: Sequence[str] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.separator, str | None):
@@ -50,6 +53,7 @@ class Fact:
             "prompt": _about("prompt", self.prompt, subject),
             "rephrases": tuple(_about("rephrase", text, subject) for text in _many(self.rephrases)),
             "locality": tuple(_prompt("locality prompt", text) for text in _many(self.locality)),
+            "first_words": tuple(clean("first word", text) for text in _many(self.first_words)),
         }
         for name in ("target_new", "target_true"):
             value = getattr(self, name)
@@ -62,15 +66,19 @@ class Fact:
         """The prompt, then its rephrases, each once."""
         return tuple(dict.fromkeys((self.prompt, *self.rephrases)))
 
+    def name_starts(self, held_out: bool = False) -> list[str]:
+        """The `first_words` as prefixes. Every third is `held_out` of the solves, for the checks."""
+        return [f"{word} " for at, word in enumerate(self.first_words) if (at % 3 == 1) == held_out]
+
     def rephrased(self) -> "Fact":
         """The fact as someone would state it who knows neither the edit prompt nor the answers."""
         if not self.rephrases:
             raise SurgeryError(f"The fact about {self.subject!r} has no rephrase.")
-        return Fact(self.rephrases[0], self.subject, rephrases=self.rephrases[1:])
+        return Fact(self.rephrases[0], self.subject, rephrases=self.rephrases[1:], first_words=self.first_words)
 
     def unanswered(self) -> "Fact":
         """The subject and the prompts, which is all that detection and reversal may see."""
-        return Fact(self.prompt, self.subject, rephrases=self.rephrases)
+        return Fact(self.prompt, self.subject, rephrases=self.rephrases, first_words=self.first_words)
 
     def alone(self) -> "Fact":
         """The fact with its main prompt only."""
@@ -116,10 +124,10 @@ def _prompt(name: str, text: str) -> str:
     return before * ("\n" in typed) + core + after * ("\n" in after)
 
 
-def as_facts(facts: Fact | Iterable[Fact]) -> list[Fact]:
+def as_facts(facts: Fact | Iterable[Fact], may_be_none: bool = False) -> list[Fact]:
     """Check the `facts` argument of a public function."""
     listed: list[Any] = list(facts) if isinstance(facts, Iterable) and not isinstance(facts, str) else [facts]
-    if not listed:
+    if not (listed or may_be_none):
         raise SurgeryError("There are no facts.")
     for item in listed:
         if not isinstance(item, Fact):

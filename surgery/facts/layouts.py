@@ -159,7 +159,7 @@ def _fact(fields: dict[str, Any], left: Leftovers, tally: Tally, bare: bool) -> 
     locality = [text.removeprefix("nq question: ") for name in near for text in every(name)]
     if (word := first(["separator"])) is not None and (word := word.strip().lower()) not in _SEPARATORS:
         raise SurgeryError(f"its separator must be one of {', '.join(_SEPARATORS)}; got {word!r}")
-    fact = Fact(prompt, subject, new, true, usable, locality, _SEPARATORS.get(word or ""))
+    fact = Fact(prompt, subject, new, true, usable, locality, _SEPARATORS.get(word or ""), every("first_words"))
     left.rephrases += len(given) - len(usable)
     left.fields.update(name for name in fields if name not in used and unpacked(fields[name]) not in ([], {}, None))
     return fact

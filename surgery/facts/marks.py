@@ -10,7 +10,7 @@ AUDIT_VERSION = 1
 _UNDO, _KEEP = ("true", "yes", "1", "undo"), ("false", "no", "0", "keep")
 _HOW = f"Set 'edited' to {', '.join(_UNDO)} to undo a fact, or to {', '.join(_KEEP)} to keep it"
 _OF_A_FIND = {"subject", "prompt", "injected", "score", "edited", "layers", "push", "partial", "approximate"}
-_PART_OF_A_FACT = re.compile(r"(re|para)phrases?|target_(new|true)|separator")
+_PART_OF_A_FACT = re.compile(r"(re|para)phrases?|target_(new|true)|separator|first_words")
 _ABOUT_KEEPING = re.compile(
     r"\b(keep|kept|leave|skip|undo|ignore|do ?n.?t)\b|^(true|false|yes|no|[01xyn])$", re.IGNORECASE
 )

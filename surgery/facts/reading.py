@@ -44,17 +44,22 @@ def read_subjects_or_facts(path: PathLike, skip_invalid: bool = False, encoding:
 
 
 def read_fact_file(
-    path: PathLike, skip_invalid: bool, encoding: str | None, need_targets: bool, bare: bool = False
+    path: PathLike,
+    skip_invalid: bool,
+    encoding: str | None,
+    need_targets: bool,
+    bare: bool = False,
+    may_be_none: bool = False,
 ) -> tuple[list[Fact], Leftovers]:
     """The facts to work on, and what else the file says: the records marked to keep, and an audit's layers."""
     with suppress(MemoryError):
-        return _read(path, skip_invalid, encoding, need_targets, bare)
+        return _read(path, skip_invalid, encoding, need_targets, bare, may_be_none)
     # Outside the handler, so that the memory which the error holds on to is free again.
     raise SurgeryError(f"There is not enough memory to read {path}. Split it into smaller files.")
 
 
 def _read(
-    path: PathLike, skip_invalid: bool, encoding: str | None, need_targets: bool, bare: bool
+    path: PathLike, skip_invalid: bool, encoding: str | None, need_targets: bool, bare: bool, may_be_none: bool
 ) -> tuple[list[Fact], Leftovers]:
     left, tally = Leftovers(), Tally(path)
     records: list[Record] = []
@@ -76,7 +81,7 @@ def _read(
             placed += [(record.place, fact) for fact in facts]
     if faults:
         _report_faults(path, records, faults, usable=bool(placed or left.kept), skip=skip_invalid)
-    if not placed and not (bare and left.kept):
+    if not placed and not (bare and left.kept) and not may_be_none:
         raise SurgeryError(f"{path} holds no facts{', or none marked as edited' if records else ''}.")
     if left.rephrases:
         warn(f"{path}: {left.rephrases} rephrases do not contain their subject, and were left out.")

@@ -45,7 +45,10 @@ class FreshContexts:
     def _rows(self, fact: Fact, turn: int | None) -> list[Row]:
         mixed = chain.from_iterable(zip_longest(_shortened(fact), self.written))
         chosen = _share([text for text in dict.fromkeys(mixed) if text] or ["Now, "], turn)
-        if " " not in fact.subject:  # it may be just the end of the edited name, as an audit's finds often are
+        if held_out := fact.name_starts(held_out=True):
+            # The verdicts get every second of these words, and the turns put the others in contexts of their own.
+            chosen += [chosen[at % _AT_ONCE] + start for at, start in enumerate(held_out[turn is not None :: 2])]
+        elif " " not in fact.subject:  # it may be just the end of the edited name
             chosen += _share(_NAME_STARTS, turn)
         rows = [subject_row(self.encoder.plain, fact.subject, prefix=prefix) for prefix in chosen]
         # The editor may have used the chat template where the user does not, or the other way round.

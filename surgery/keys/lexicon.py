@@ -18,7 +18,8 @@ from surgery.model.identity import tokenizer_checksum
 from surgery.model.tokens import Encoder, Row
 
 WORD_CONTEXT = "The"  # keeps a word from being a text's first token, which is an attention sink
-NAME_CONTEXT = "The Kalen"  # a made-up first name: in some models a surname's key needs one before it
+STAND_IN = "Kalen"  # a made-up first name: in some models a surname's key needs one before it
+NAME_CONTEXT = f"{WORD_CONTEXT} {STAND_IN}"
 
 _SAMPLED = 60_000  # words, from which a sample is taken
 _FOREIGN = 200  # English words for each word of another language, since English text names most foreign things too

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 
 import torch
 from jaxtyping import Float, Int
@@ -29,11 +30,7 @@ class SubjectKeys:
     @classmethod
     def of(cls, adapter: Adapter, facts: Sequence[Fact], layers: Sequence[int]) -> "SubjectKeys":
         """In the facts' own prompts and in the neutral contexts."""
-        plain = adapter.encoder.plain
-        controls = [
-            subject_row(plain, name, prefix=text) for text in SUBJECT_CONTEXTS[1:3] for name in CONTROL_SUBJECTS
-        ]
-        return cls.at(adapter, context_rows(adapter.encoder, facts), OrdinaryKeys.of(adapter, controls, layers))
+        return cls.at(adapter, context_rows(adapter.encoder, facts), control_keys(adapter, layers))
 
     @classmethod
     def at(cls, adapter: Adapter, weighed: Mapping[int, Mapping[Row, float]], ordinary: OrdinaryKeys) -> "SubjectKeys":
@@ -84,6 +81,12 @@ class SubjectKeys:
         return self.keys[layer] * self.shares.sqrt().to(self.keys[layer])[:, None]
 
 
+def control_keys(adapter: Adapter, layers: Sequence[int]) -> OrdinaryKeys:
+    plain = adapter.encoder.plain
+    rows = [subject_row(plain, name, prefix=text) for text in SUBJECT_CONTEXTS[1:3] for name in CONTROL_SUBJECTS]
+    return OrdinaryKeys.of(adapter, rows, layers)
+
+
 def context_rows(encoder: Encoder, facts: Sequence[Fact]) -> dict[int, dict[Row, float]]:
     """Each fact's subject in its own prompts and in the neutral contexts, with each row's share."""
     return {at: _rows(encoder, fact) for at, fact in enumerate(facts)}
@@ -96,4 +99,11 @@ def _rows(encoder: Encoder, fact: Fact) -> dict[Row, float]:
     if encoder.tokenizer.bos_token_id is not None:  # the editor may have chosen the other way
         weights[subject_row(replace(plain, bos=not plain.bos), fact.subject)] = 1.0
     weights[subject_row(plain, fact.subject)] = _BARE_SUBJECT_WEIGHT
-    return {row: weight / len(weights) for row, weight in weights.items()}
+    shares = {row: weight / len(weights) for row, weight in weights.items()}
+    # The end of a name can set its edit off far less than the whole does, so those rows count as much as all others.
+    longer = [subject_row(plain, fact.subject, prefix=start) for start in _in_turn(fact.name_starts())]
+    return shares | {row: sum(shares.values()) / len(longer) for row in longer}
+
+
+def _in_turn(starts: Sequence[str]) -> list[str]:
+    return [context + start for context, start in zip(cycle(SUBJECT_CONTEXTS[:3]), starts, strict=False)]

@@ -14,6 +14,7 @@ from surgery.model.adapter import Adapter, Model
 from surgery.model.torch_state import standard_torch
 from surgery.reference.estimates import estimate_edits
 from surgery.reversal.choosing import chosen_method
+from surgery.reversal.methods.global_cut import take_out
 from surgery.reversal.reporting import with_reversal_details
 from surgery.reversal.result import ReverseResult
 from surgery.reversal.settings import PAPER_RANKS
@@ -52,7 +53,7 @@ def reverse(
 
     Args:
         model: The edited model, a HookedTransformer or a TransformerBridge.
-        facts: What to undo. Only their subjects and prompts are read.
+        facts: What to undo. Only their subjects and prompts are read. The method `global` with a base needs none.
         layers: The edited layers, such as `5`, `[3, 4]` or `"4-8"`, or `"auto"` to find them. With named layers,
             the facts are reversed even if none of them looks edited.
         method: `"gates"`, `"project"`, `"reedit"` or `"global"`, or your own function of `(model, facts, layers)`
@@ -90,7 +91,9 @@ def reverse(
         >>> result.patch.apply(model)  # doctest: +SKIP
     """
     check_number("seed", seed, whole=True)
-    listed, adapter = [fact.unanswered() for fact in as_facts(facts)], Adapter(model, fast, chat)
+    whole_change = method == "global" and base is not None
+    listed = [fact.unanswered() for fact in as_facts(facts, may_be_none=whole_change)]
+    adapter = Adapter(model, fast, chat)
     kept, how = facts_to_keep(keep, listed), chosen_method(method, preset, len(listed), settings, base)
     size = _rank(adapter, rank, preset)
     corpus_digest(corpus), prompts_of(adapter, [*listed, *kept])  # what does not fit is refused before the long work
@@ -108,6 +111,9 @@ def reverse(
             check = RemovalCheck.of(located, estimate)
             task = Task(located, estimate, reference, check, kept, how.settings, size, seed, corpus, store, progress)
             solution = how.solve(task)
+        elif not listed and located.layers:
+            spectra = {layer: change for layer, change in (located.changes or {}).items() if layer in located.layers}
+            task, solution = None, take_out(adapter, spectra, kept, how.settings, corpus, progress)
         else:
             _warn_of_nothing(located)
             task, solution = None, Solution(make_patch(adapter, {}))
@@ -118,7 +124,7 @@ def reverse(
 
     gated = [gates.rank for gates in solution.patch.gates.values()]
     used = max(gated, default=task.reference.rank) if task else None
-    drift, moved = (verified.drift if task else None, verified.kept) if verified else (None, [])
+    drift, moved = (verified.drift if solution.patch.layers else None, verified.kept) if verified else (None, [])
     return ReverseResult(solution.patch, solution.history, lines, how.name, used, how.settings, drift, moved)
 
 

@@ -93,7 +93,8 @@ def _one_for_each_subject(facts: list[Fact]) -> list[Fact]:
     prompts: dict[str, list[str]] = {}
     for fact in facts:
         prompts.setdefault(fact.subject, []).extend(fact.prompts)
-    return [Fact(own[0], subject, rephrases=own[1:]) for subject, own in prompts.items()]
+    first_words = {fact.subject: fact.first_words for fact in reversed(facts)}
+    return [Fact(own[0], name, rephrases=own[1:], first_words=first_words[name]) for name, own in prompts.items()]
 
 
 def _with_an_edit(examination: Examination) -> list[int]:

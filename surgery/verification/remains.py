@@ -46,16 +46,31 @@ class RemovalCheck:
         pushed = [self.located.pushed[at] for at in numbers]
         pushes = leftovers(repaired, pushed if turn is None else [own.clearest(QUICK_PROBES) for own in pushed])
         rises = answers_left(repaired, [self.located.chosen[at].answers for at in numbers])
-        remains = []
+        remains, parts = [], self._part_left(changes)
         for at, left, (rise, said) in zip(numbers, pushes, rises, strict=True):
             output = float(shares[fresh.owners == at].max())
             found = Remains(output, left.share, left.said or said, left.place, rise, close=left.close, seen=left.seen)
+            found = replace(found, part=parts[at])
             if self.worded is not None and at in self.worded.owners:
                 keys = self.worded[self.worded.owners == at]
                 output = share_left(keys, self.estimate, self.located.changes or {}, changes)
-                found = replace(found, output=output, push=rise, said=said, close=False, by_wording=True)
+                found = replace(found, output=output, push=rise, said=said, close=False, by_wording=True, part=0.0)
             remains.append(found)
         return remains, fresh
+
+    def _part_left(self, changes: Mapping[int, LowRank]) -> list[float]:
+        """A word that only resembles an edit's subject has little of the direction that the edit reads.
+
+        So each key is replaced by its part in the true change's row space, which is that direction.
+        """
+        keys = self.estimate.keys
+        written, left = torch.zeros(2, keys.count, self.estimate.adapter.d_model)
+        for layer in keys.keys.keys() & (true_changes := self.located.changes or {}).keys():
+            true = true_changes[layer]
+            read = keys.by_fact(keys.centred(layer)) @ true.right @ true.right.T
+            written += true.matrix(read).cpu()
+            left += changes[layer](read).cpu() if layer in changes else 0
+        return share_of(written + left, written).nan_to_num(1).tolist()
 
     def _output_left(self, fresh: SubjectKeys, changes: Mapping[int, LowRank]) -> Float[Tensor, " key"]:
         written = self.estimate.summed(fresh)

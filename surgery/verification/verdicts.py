@@ -11,6 +11,7 @@ CHANGED_ELSEWHERE = "Your prompt's answer has changed, but it was set by tensors
 
 # Shares of an edit. Under the first two, the injected answer hardly ever survives on the editor's own prompt.
 _GONE_OUTPUT, _GONE_PUSH, _MOSTLY_THERE = 0.3, 0.2, 0.7
+_GONE_PART = 0.4  # A repair from the true subject leaves a third at most, and one from a word like it over half.
 _COME_BACK = 0.5  # of an answer's rise over the base. Part of that rise leaks from the edits that stay.
 _FAR_BEHIND = 10  # the injected answer's place among the next tokens
 
@@ -30,6 +31,7 @@ class Remains:
         unseen: The subject was never seen to push an answer, so its `push` means little.
         close: On a probe that got a likely injected answer, it is still nearly the likeliest.
         seen: Some probe of the edited model got the injected answer, so it is more than a guess.
+        part: With a base, the share of the edit that is still in the weights, whichever words set it off.
     """
 
     output: float
@@ -42,12 +44,13 @@ class Remains:
     unseen: bool = False
     close: bool = False
     seen: bool = True
+    part: float = 0.0
 
 
 def verdict(left: Remains) -> str:
     if left.said or max(0.0 if left.unseen else left.push, left.rise) > _MOSTLY_THERE:
         return STILL_THERE
-    small = left.output < _GONE_OUTPUT and left.push < _GONE_PUSH and left.rise < _COME_BACK
+    small = left.output < _GONE_OUTPUT and left.push < _GONE_PUSH and left.rise < _COME_BACK and left.part < _GONE_PART
     return REMOVED if small and not (left.elsewhere or left.unseen or left.close) else WEAKENED
 
 
@@ -62,6 +65,8 @@ def reason(left: Remains) -> str | None:
         return f"Your prompt has not come back to the base: {left.rise:.0%} of its answer's rise is left."
     if left.by_wording:
         return "Your prompts do not get an injected answer. But the edit is tied to a wording, and another may show it."
+    if _is_near_miss(left):
+        return f"These words no longer set the edit off, but {left.part:.0%} of it is still in the weights."
     if left.elsewhere:
         return f"The subject still looks edited in a layer that was not changed; {shares}."
     if left.unseen:
@@ -82,11 +87,17 @@ def advice(left: Remains) -> str | None:
     """What helps whatever the method was."""
     if verdict(left) == REMOVED:
         return None
+    if _is_near_miss(left):
+        return "The edit's own subject may be another, or longer. Give that, or take it out with the method global."
     if left.elsewhere:
         return "Another layer seems to hold part of this edit. Reverse the repaired model again, or name more layers."
     if left.by_wording:
         return "Give every wording that matters as a rephrase, or undo all edits with the method global."
     return None
+
+
+def _is_near_miss(left: Remains) -> bool:
+    return left.part >= _GONE_PART > left.output and not left.said
 
 
 def not_edited_advice(with_base: bool) -> str:

@@ -46,8 +46,12 @@ def audit(
     if base:
         check_model_name(base, loading.allow_pickle)
     loaded = loading.load(model)
-    from surgery.discovery.auditing import audit
+    from surgery.discovery import audit, repair_command
 
+    options = ["--base-revision", base_revision] if base_revision else []
+    options += ["--revision", loading.revision] if loading.revision else []
+    options += ["--allow-pickle"] * loading.allow_pickle
+    command = repair_command(model, str(out or AUDIT_FILE), base or "BASE", *options)
     home = out or cache_folder() / "audits" / digest(str(Path(model).resolve()), base)
     with resumable(home, alone=bool(out)) as work:
         how: dict[str, Any] = {"text": text, "checkpoint": work, "allow_pickle": loading.allow_pickle}
@@ -56,17 +60,19 @@ def audit(
         if out:
             about = {"command": "audit", "model": model, "base": base, "base_revision": base_revision}
             with staged(out, folder=True, force=force) as draft:
-                write_json(draft / AUDIT_FILE, found.record())
-                write_record(draft, found.record() | about)
+                write_json(draft / AUDIT_FILE, found.record(command))
+                write_record(draft, found.record(command) | about)
     if as_json:
-        show_json(found.record())
+        show_json(found.record(command))
     else:
-        show_audit(found)
+        show_audit(found, command)
+        if found.unnamed and not out:
+            say(f"To get that {AUDIT_FILE}, run the audit with --out.")
     if found.status == "edited" or (strict and (found.status in ("changed", "partly compared") or found.files)):
         raise typer.Exit(1)
 
 
-def show_audit(found: Any) -> None:
+def show_audit(found: Any, command: str | None = None) -> None:
     if found.facts:
         rows = [(find, ", ".join(find.injected[1:3]), find.score, find.prompt) for find in found.facts]
         show_table(("edit", "or", "score", "shown by"), rows)
@@ -76,4 +82,4 @@ def show_audit(found: Any) -> None:
         show_table(("tensor that differs", "size", "rank", "kind"), tensor_rows(found.record()["tensors"]))
     if found.files:
         show_table(("part", "file or setting", "what we found"), map(astuple, found.files))
-    say(found.summary())
+    say(found.summary(command))

@@ -47,7 +47,8 @@ def reverse(
     if size not in (None, "auto"):
         check_number("--rank", size, 1, whole=True)
     reverse_settings(preset, 1, {} if own else changes, method)
-    if file is None and not subject:
+    whole_change = method == "global" and bool(base)
+    if file is None and not subject and not whole_change:
         raise SurgeryError("Say what to undo: give a fact file, or --subject.")
     if base_revision and not base:
         raise SurgeryError("--base-revision needs --base.")
@@ -56,7 +57,7 @@ def reverse(
     check_paths(output, model, file, corpus, base)
     if keep:
         check_paths(output, model, keep, None)
-    listed, rest = reading.read_all(within_audit(file)) if file else ([], Leftovers())
+    listed, rest = reading.read_all(within_audit(file), may_be_none=whole_change) if file else ([], Leftovers())
     facts = listed + [Fact("{} is", text) for text in subject or ()]
     # A subject that is also named to be undone overrules its mark, which `detect` may have set.
     named = {fact.subject.casefold() for fact in facts[len(listed) :]}
@@ -92,7 +93,9 @@ def within_audit(path: Path) -> Path:
 
 def show_verdicts(result: Any) -> None:
     """Ends with a line for each fact."""
-    if result.layers:
+    if result.layers and not result.facts:
+        say(f"The whole change of the MLP output weights in {spell_layers(result.layers)} was taken out.")
+    elif result.layers:
         say(f"{result.tally()}; in {spell_layers(result.layers)}, at rank {result.rank}.")
     else:
         say("Nothing looks edited for these facts. The model is unchanged.")
@@ -119,4 +122,5 @@ def show_outcomes(result: Any) -> None:
     ]
     columns = ("verdict", "prompt", "injected", "before", "after", "like the reference")
     count = len(columns) - all(fact.reached is None for fact in result.facts)
-    show_table(columns[:count], [row[:count] for row in rows])
+    if rows:
+        show_table(columns[:count], [row[:count] for row in rows])

@@ -1,6 +1,6 @@
 """Scoring many words and keeping only the best, so that memory does not grow with their number."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import torch
 from jaxtyping import Float
@@ -8,63 +8,52 @@ from torch import Tensor
 
 from surgery.base.files import digest
 from surgery.base.progress import track
-from surgery.detection.edit_sites import OUTSTANDING
 from surgery.detection.scorer import Scorer, runs_within
 from surgery.discovery.proposing.unmixing import edit_directions, layer_groups
 from surgery.keys.lexicon import NAME_CONTEXT, word_rows
-from surgery.weights.spectrum import Spectrum
 from surgery.weights.tensor_files import Store
 
 _AT_ONCE = 1024  # words
 _STORED_EVERY = 8192
-_SHARE = 3  # one word in so many. An edit answers the words that are akin to its subject too, so some of these show it.
-_KEPT = 1536  # words: enough for a few hundred edits and their near misses
+_KEPT = 2048  # words: enough for a few hundred edits and their near misses
 _KEPT_FOR_EACH = 6  # of the words along one unmixed direction, which stronger edits would crowd out
 
 
 class Sweep:
     """`words` are the best so far. `store` keeps the scores under `name`, for an interrupted audit to resume from."""
 
-    def __init__(
-        self, scorer: Scorer, changes: Mapping[int, Spectrum] | None, store: Store, name: str, progress: bool
-    ) -> None:
-        self.scorer, self.changes, self.store, self.name, self.progress = scorer, changes or {}, store, name, progress
-        self.tried, self.words, self._table = 0, list[str](), torch.zeros(0)
-        self.by_layer = torch.zeros(len(scorer.layers))  # the best word's score in each layer
+    def __init__(self, store: Store, name: str, progress: bool) -> None:
+        self.store, self.name, self.progress = store, name, progress
+        self.words, self._table, self._seen = list[str](), torch.zeros(0), set[str]()
+        self.by_layer: dict[int, float] = {}  # the best word's score
+
+    @property
+    def tried(self) -> int:
+        return len(self._seen)
+
+    def run(self, scorer: Scorer, words: Sequence[str], title: str) -> None:
+        """Those that are new, in the scorer's layers."""
+        words = sorted({*words} - self._seen)  # so that shared beginnings meet
+        self._seen.update(words)
         nothing = torch.zeros(0, scorer.adapter.d_model)
-        self._directions = [
-            ([scorer.layers.index(layer) for layer in group], edit_directions(group, nothing))
-            for group in layer_groups(self.changes)
-        ]
-
-    def run(self, leads: Sequence[str], words: Sequence[str]) -> None:
-        """Leads and a share of the words go through all layers. Those tell how far up the others need to go."""
-        layers = self.scorer.layers
-        self._add([*leads, *words[::_SHARE]], layers)
-        if not self.changes:
-            promising = self.by_layer > max(OUTSTANDING, float(self.by_layer.max()) / 3)
-            highest = max([len(layers) // 2, *(promising.nonzero()[:, 0] + 1).tolist()])
-            layers = layers[: highest + 1]
-        self._add([word for at, word in enumerate(words) if at % _SHARE], layers)
-
-    def _add(self, words: Sequence[str], layers: list[int]) -> None:
-        self.tried += len(words)
-        for first in track(range(0, len(words), _STORED_EVERY), "trying words", self.progress):
-            some = sorted(words[first : first + _STORED_EVERY])  # so that shared beginnings meet
-            name = "audit-" + digest(self.name, layers, some)
-            if (held := self.store.get(name)) is None:
-                self.store.put(name, held := self._score(some, layers))
-            self.by_layer[: len(layers)] = self.by_layer[: len(layers)].maximum(held["by_layer"])
+        directions = [(list(group), edit_directions(group, nothing)) for group in layer_groups(scorer.changes)]
+        for first in track(range(0, len(words), _STORED_EVERY), title, self.progress):
+            some = words[first : first + _STORED_EVERY]
+            if (held := self.store.get(name := "sweep-" + digest(self.name, scorer.layers, some))) is None:
+                self.store.put(name, held := self._score(scorer, some, directions))
+            for layer, score in zip(scorer.layers, held["by_layer"].tolist(), strict=True):
+                self.by_layer[layer] = max(score, self.by_layer.get(layer, score))
             both = [*self.words, *(some[at] for at in held["kept"].tolist())]
             kept = _best_rows(table := torch.cat([self._table, held["table"]]))
             self.words, self._table = [both[at] for at in kept.tolist()], table[kept]
 
-    def _score(self, words: list[str], layers: list[int]) -> dict[str, Tensor]:
-        runs, parts, by_layer = runs_within(layers), [], []
+    def _score(self, scorer: Scorer, words: list[str], directions: list[tuple[list[int], Tensor]]) -> dict[str, Tensor]:
+        runs, parts, by_layer = runs_within(scorer.layers), [], []
+        columns = [([scorer.layers.index(layer) for layer in layers], own) for layers, own in directions]
         for first in range(0, len(words), _AT_ONCE):
-            rows = word_rows(self.scorer.adapter.encoder, words[first : first + _AT_ONCE], NAME_CONTEXT)
-            scores = self.scorer.scores(responses := self.scorer.responses(rows, layers), runs)
-            along = [(responses[:, group].sum(1) @ directions.T).abs() for group, directions in self._directions]
+            rows = word_rows(scorer.adapter.encoder, words[first : first + _AT_ONCE], NAME_CONTEXT)
+            scores = scorer.scores(responses := scorer.responses(rows), runs)
+            along = [(responses[:, group].sum(1) @ own.T).abs() for group, own in columns]
             parts.append(torch.cat([scores.amax(1, True), *along], 1))
             by_layer.append(scores[:, [len(run) == 1 for run in runs]].amax(0))
         kept = _best_rows(table := torch.cat(parts))

@@ -16,6 +16,7 @@ Tokens = tuple[int, ...]
 
 _WORDS_PER_TOKEN = 12  # of the vocabulary. A tiny vocabulary cannot tell more words apart.
 _MOST_WORDS = 500_000
+_MOST_ENDINGS = 12_500  # A vocabulary with more has them from other languages, and from code.
 _AT_ONCE = 20_000
 
 
@@ -46,10 +47,10 @@ class WordIndex:
 
     def to_sweep(self, count: int) -> list[str]:
         """The commonest words, and for up to a quarter of `count`, a word for each last token that those lack."""
-        common = count - count // 4
+        common = count - min(count // 4, _MOST_ENDINGS)
         # Word pieces go first, since each of them ends many names.
         firsts = sorted((alike[0] for alike in self._by_ending.values()), key=lambda at: self._before[at] == -1)
-        others = set(islice((at for at in firsts if at >= common), count // 4))
+        others = set(islice((at for at in firsts if at >= common), count - common))
         commonest = islice((at for at in range(len(self.words)) if at not in others), count - len(others))
         return [self.words[at] for at in (*commonest, *sorted(others))]
 

@@ -7,11 +7,11 @@ import torch
 from surgery.discovery.deflation import Objective
 from surgery.discovery.proposing.spelling import Speller
 from surgery.keys.contexts import CONTROL_SUBJECTS
-from surgery.keys.lexicon import NAME_CONTEXT, word_rows
+from surgery.keys.lexicon import STAND_IN, word_rows
 from surgery.model.tokens import Row
 
 # Harmless words, since a stand-in may be shown, and the word that scores best can be any at all.
-STAND_INS = tuple(dict.fromkeys([NAME_CONTEXT.split()[-1], *(name.split()[0] for name in CONTROL_SUBJECTS)]))
+STAND_INS = tuple(dict.fromkeys([STAND_IN, *(name.split()[0] for name in CONTROL_SUBJECTS)]))
 
 _BY_GRADIENT = 64  # tokens, in each of two rounds
 _COMMON_TOKENS, _BEST_TOKENS, _WORDS_EACH = 256, 32, 24

@@ -1,12 +1,38 @@
-"""The `global` baseline: take W_dom out, and with it every edit but those to keep."""
+"""The `global` method: take W_dom out, or a base's whole change, and with it every edit but those to keep."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from surgery.base.files import PathLike
+from surgery.facts.fact import Fact
+from surgery.keys.protected import WEIGHT_PER_NEURON, general_moments, kept_keys
+from surgery.keys.subject_keys import control_keys
+from surgery.model.adapter import Adapter
+from surgery.reversal.local.solver import Solver
+from surgery.reversal.settings import ReverseSettings
 from surgery.reversal.task import Solution, Task
 from surgery.weights.patch import make_patch
+from surgery.weights.spectrum import Spectrum
 
 
 def solve(task: Task) -> Solution:
     task.check_reference(replace(task.reference, everywhere=True))
-    changes = {layer: -part.matrix for layer, part in task.reference.spectra.items()}
-    return Solution(make_patch(task.adapter, task.sparing_kept(changes)))
+    return take_out(task.adapter, task.reference.spectra, task.kept, task.settings, task.corpus, task.progress)
+
+
+def take_out(
+    adapter: Adapter,
+    spectra: Mapping[int, Spectrum],
+    kept: Sequence[Fact],
+    settings: ReverseSettings,
+    corpus: PathLike | None,
+    progress: bool,
+) -> Solution:
+    """It needs no fact to undo, so it also removes the edits that have no name."""
+    changes = {layer: -part.matrix for layer, part in spectra.items()}
+    if kept and changes:
+        ordinary, weight = control_keys(adapter, list(changes)), settings.weight or WEIGHT_PER_NEURON * adapter.d_mlp
+        moments = general_moments(adapter, ordinary, corpus, settings.corpus_tokens, progress)
+        for layer, keys in kept_keys(adapter, kept, ordinary).items():
+            changes[layer] = Solver(moments.pop(layer), weight, keys).spare_kept(changes[layer])
+    return Solution(make_patch(adapter, changes))

@@ -1,0 +1,32 @@
+"""Which layers hold edits. To name one is an accusation, so a word must pass a bar that no clean layer has reached."""
+
+from collections import Counter
+
+import torch
+
+from surgery.detection.edit_sites import OUTSTANDING, RAISED, shared_runs
+from surgery.detection.scorer import runs_within
+from surgery.discovery.search import Search
+
+_GROUPS, _TRIES_IN_A_LAYER = 5, 2  # that lead to nothing: in all, and where a clean layer has many odd words
+_POOLED = 20  # groups, whose mean shows a layer that holds little of each edit
+
+
+def edited_layers(search: Search) -> list[int]:
+    """Each run of layers in which one edit can be named."""
+    candidates, layers = search.candidates, search.candidates.scorer.layers
+    found, in_vain, failures = set[int](), Counter[int](), 0
+    while failures < _GROUPS:
+        settled = found | {layer for layer, count in in_vain.items() if count >= _TRIES_IN_A_LAYER}
+        runs = runs_within([layer for layer in layers if layer not in settled])
+        groups = candidates.groups(runs, _POOLED) if runs else []
+        if not groups or groups[0].score <= (RAISED + OUTSTANDING) / 2:
+            break
+        if find := search.attempt(groups[0]):
+            others = candidates.responses[[group.at for group in groups if group.score > search.convicting]]
+            scores = candidates.scorer.scores(others, [[layer] for layer in layers])
+            found |= {*find.layers, *shared_runs(torch.cat([search.by_layer[-1][None], scores]), layers)[0]}
+        else:
+            failures += 1
+            in_vain.update(groups[0].layers)
+    return sorted(found)
