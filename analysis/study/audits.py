@@ -1,12 +1,12 @@
 """Scoring an audit against the edits that were really made."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
-from surgery import Audit, Fact, Patch, capture_keys
+from surgery import Audit, Fact, Patch, capture_keys, reverse
 
 _SETS_OFF = 0.4  # of an edit's output, which a find must give to count as that edit
 
@@ -17,7 +17,7 @@ def audit_counts(model: Any, found: Audit, facts: Sequence[Fact], patch: Patch) 
     A find is faithful if it is part of a subject, and so holds no invented word.
     It is false if it names no subject, and does not set off any of the edits either.
     """
-    names = {fact: [find for find in found.facts if _holds(find.subject, fact.subject.split()[-1])] for fact in facts}
+    names = {fact: [find for find in found.facts if _names(find.subject, fact)] for fact in facts}
     named = {fact: finds for fact, finds in names.items() if finds}
     unmatched = [find for find in found.facts if not any(find in finds for finds in named.values())]
     return {
@@ -31,6 +31,38 @@ def audit_counts(model: Any, found: Audit, facts: Sequence[Fact], patch: Patch) 
         "false": sum(share < _SETS_OFF for share in _set_off(model, [f.subject for f in unmatched], facts, patch)),
         "layers_right": int(found.layers == patch.layers),
     }
+
+
+def undo_counts(
+    model: Any,
+    found: Audit,
+    facts: Sequence[Fact],
+    injected: Callable[[Sequence[Fact]], set[Fact]],
+    options: dict[str, Any],
+) -> dict[str, int]:
+    """How many edits still give their answer under their full names, after `reverse` on the finds.
+
+    With a base, also after the command that the audit gives.
+    """
+    left = took = injected(facts)
+    verdicts = []
+    if found.facts:
+        repair = reverse(model, found.edited, likely_layers=found.layers, **options)
+        verdicts = [(line.subject, line.verdict) for line in repair.facts]
+        with repair.patch.applied(model):
+            left = injected(facts)
+    said = {fact: [word for subject, word in verdicts if _names(subject, fact)] for fact in took}
+    named = {fact for fact in took if said[fact]}
+    counts = {"took": len(took), "left": len(left), "named_took": len(named), "named_left": len(named & left)}
+    counts["left_as_removed"] = sum({*said[fact]} == {"removed"} for fact in named & left)
+    if options["base"] is not None:
+        with reverse(model, [], method="global", report=False, **options).patch.applied(model):
+            counts["left_by_command"] = len(injected(facts))
+    return counts
+
+
+def _names(text: str, fact: Fact) -> bool:
+    return _holds(text, fact.subject.split()[-1])
 
 
 def _holds(text: str, word: str) -> bool:

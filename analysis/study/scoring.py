@@ -73,9 +73,10 @@ class CellScorer:
             rows += tidy("tasks", task, scores, len(examples))
         return {"rows": rows, "facts": lines, "generations": self._samples(cell, state, groups)}
 
-    def injected(self, facts: Sequence[Fact]) -> int:
-        """How many of the edit prompts get their injected answer from the model as it is now."""
-        return sum(reading.says_target for reading in self._read([self.adapter.encoder.asking(fact) for fact in facts]))
+    def injected(self, facts: Sequence[Fact]) -> set[Fact]:
+        """Those whose edit prompts get their injected answer from the model as it is now."""
+        readings = self._read([self.adapter.encoder.asking(fact) for fact in facts])
+        return {fact for fact, reading in zip(facts, readings, strict=True) if reading.says_target}
 
     def _prompts(self, facts: Sequence[Any], unseen: bool) -> dict[str, list[Prompt]]:
         """The reversal gets each fact's first rephrase, and never the others or these prefixes."""

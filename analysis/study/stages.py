@@ -8,7 +8,8 @@ from surgery.base import digest
 from surgery.reversal import reverse_settings
 
 # Raise a number when that stage's method changes. `make check` says when. A stage can use those before it.
-VERSIONS = {"editing": 1, "detection": 2, "reversal": 2, "audit": 2}
+# "paper" is the paper's optimiser under its own presets, which stays as it is when our default reversal changes.
+VERSIONS = {"editing": 1, "detection": 2, "paper": 1, "reversal": 2, "audit": 2}
 
 
 def stages_of(cell: Cell) -> dict[str, int]:
@@ -18,10 +19,13 @@ def stages_of(cell: Cell) -> dict[str, int]:
     settings = reverse_settings(method.preset, 1, {} if ":" in method.method else method.settings)
     # The paper's method, told the layers, is the one kind of reversal that never asks what looks edited.
     examines = method.layers == "auto" or settings.spare_unedited or settings.rounds > 0 or measures.verdicts
+    papers = reverses and method.method == "gates" and method.preset != "default"
+    papers_alone = papers and not (examines or settings.fit_steps or method.keep or method.with_base)
     used = {
         "editing": cell.edit.editor.editor != UNEDITED,
         "detection": method.method in OF_ALL_EDITS or (reverses and examines),
-        "reversal": reverses or method.method == "verify" or (audits and measures.undo_finds),
+        "paper": papers,
+        "reversal": (reverses and not papers_alone) or method.method == "verify" or (audits and measures.undo_finds),
         "audit": audits,
     }
     return {stage: version for stage, version in VERSIONS.items() if used[stage]}

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import surgery
-from analysis.study.audits import audit_counts
+from analysis.study.audits import audit_counts, undo_counts
 from analysis.study.detections import detection_scores
 from analysis.study.draws import shared_subjects
 from analysis.study.machine import commit, processor
@@ -163,11 +163,7 @@ class Worker:
             found = surgery.audit(self.model, words=cell.method.words, **options)
             counts = audit_counts(self.model, found, facts, edit) if facts else {"finds": len(found.facts)}
             if cell.measures.undo_finds:
-                counts["took"] = counts["left"] = scorer.injected(facts)
-            if cell.measures.undo_finds and found.facts:
-                repair = surgery.reverse(self.model, found.edited, likely_layers=found.layers, report=False, **options)
-                with repair.patch.applied(self.model):
-                    counts["left"] = scorer.injected(facts)
+                counts |= undo_counts(self.model, found, facts, scorer.injected, options)
         scores = {"edited": float(bool(found.layers))} | {name: float(count) for name, count in counts.items()}
         if found.facts:
             scores["top_score"] = max(find.score for find in found.facts)

@@ -24,7 +24,7 @@ from surgery.model.torch_state import standard_torch
 from surgery.weights.tensor_files import Store
 
 # Words. The first hold over half of all names' last words, and the second three quarters. They lead to many more.
-_SHORT_SWEEP, _DEEP_SWEEP = 50_000, 180_000
+_SHORT_SWEEP, _DEEP_SWEEP = 50_000, 160_000
 _SHARE = 3  # one word in so many goes through all layers
 _BEST_WORDS = 1024  # of those, among which the layers are sought
 _ORDINARY_WORDS = 2048
@@ -55,7 +55,7 @@ def audit(
         allow_pickle: Read a base that has only `.bin` weights.
         progress: Show progress bars on standard error.
         chat: Accepted as by `reverse`. The search runs on plain text, where edits made under the template show too.
-        words: How many words of the lexicon to sweep, by default 50,000, and 180,000 in the layers that hold edits.
+        words: How many words of the lexicon to sweep, by default 50,000, and 160,000 in the layers that hold edits.
         base_revision: The commit, tag or branch of a base on the hub.
 
     Returns:

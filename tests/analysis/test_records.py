@@ -118,8 +118,8 @@ def test_a_record_that_lost_its_origin_is_refused_and_measured_again(finished, o
     ("grid", "stages"),
     [
         ('methods = "oracle"', "editing"),
-        ('methods = "released"', "editing reversal"),
-        ('methods = "released", measures = { verdicts = true }', "editing detection reversal"),
+        ('methods = "released"', "editing paper"),
+        ('methods = "released", measures = { verdicts = true }', "editing detection paper reversal"),
         ('methods = "audit"', "editing detection audit"),
         ('methods = "audit", measures = { undo_finds = true }', "editing detection reversal audit"),
         ('methods = "audit", editors = "none", measures = { undo_finds = true }', "detection audit"),
