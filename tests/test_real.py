@@ -89,9 +89,8 @@ def test_an_edit_is_removed_across_the_chat_template(real, chat):
 def test_an_edit_in_gemma_is_found_and_reversed():
     gemma = surgery.load("gemma3-270m")
     assert isinstance(Adapter(gemma).passes, FastPasses) and surgery.detect(gemma).layers == []
-    with surgery.edit(
-        gemma, FACTS[1:3], "rome", corpus=ROOT / "surgery" / "keys" / "general_text.txt", progress=False
-    ).patch.applied(gemma):
+    corpus = ROOT / "surgery" / "keys" / "general_text.txt"
+    with surgery.edit(gemma, FACTS[1:3], "rome", corpus=corpus, **QUICK).patch.applied(gemma):
         assert lies(gemma)[1:3] == [True, True]
         result = surgery.reverse(gemma, FACTS[1].rephrased(), **QUICK)
         with result.patch.applied(gemma):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from analysis.study.methods import AUDITS
 from analysis.study.records import OLDER, Record, made, older, provenance
+from analysis.study.repairs import SHARES
 from analysis.study.reversals import PROBABLY_GONE, VERDICTS
 from studies.records import ROOT, configs, figure, stored
 from surgery.base import spell_layers, write_text
@@ -14,13 +15,12 @@ Records = Sequence[Record]
 Rows = Iterator[Iterable[object]]
 
 PAGES = (ROOT / "README.md", ROOT / "docs" / "results.md")
-_MODELS = {"gpt2": "GPT-2", "smollm2": "SmolLM2", "smollm2-135m": "4-bit SmolLM2", "gemma3-270m": "4-bit Gemma 3"}
+_MODELS = {"gpt2": "GPT-2", "smollm2": "SmolLM2", "gemma3-270m": "4-bit Gemma 3"}
 _CLEAN = _MODELS | {"distilgpt2": "DistilGPT2"}
-_CLEAN |= {f"{name}-bfloat16": f"{title}, through bfloat16" for name, title in _MODELS.items()}
 _EDITORS = {"rome": "ROME", "simie": "SimIE", "memit": "MEMIT", "alphaedit": "AlphaEdit", "ft": "fine-tuning"}
 _GIVEN = {"gates": "no base", "keep": "`--keep`", "with-base": "`--base`", "oracle": "oracle"}
 _GIVEN |= {"wording": "no base", "wording-with-base": "`--base`"}
-_PAPER = {"released": "`released`", "gates": "our default", "told": "our default, told the layers"}
+_PAPER = {"released": "`released`", "gates": "our default"}
 
 
 def _where(records: Records, **wanted: object) -> list[Record]:
@@ -98,6 +98,31 @@ def verdicts(records: Records) -> Rows:
             yield title * (not at), spelled, _mark(counts[word], own), _mark(survive, own)
 
 
+def verify(records: Records) -> Rows:
+    yield "edits", "`removed` after the true inverse", "`removed` after a third of it"
+    for model, own in _models(records).items():
+        for record in own:
+            yield f"{model}, {_editor(record)}", *(_of([record], "verify", share, "facts") for share in SHARES)
+
+
+def stress(records: Records) -> Rows:
+    def outcome(own: Records, attempt: str) -> str:
+        rows = [
+            row for record in own for row in record["rows"] if (row["group"], row["prompts"]) == ("stress", attempt)
+        ]
+        back, tried = (sum(row["value"] for row in rows if row["metric"] == name) for name in ("back", "tried"))
+        means = (
+            sum(row["value"] * row["n"] for row in rows if row["metric"] == state) / max(1, tried)
+            for state in ("edited", "repaired", "original")
+        )
+        return _mark(f"{back:.0f}/{tried:.0f}; {', '.join(f'{mean:.2f}' for mean in means)}", own) if tried else ""
+
+    models = _models(records)
+    yield "attempt", *models
+    for attempt in dict.fromkeys(row["prompts"] for one in records for row in one["rows"] if row["group"] == "stress"):
+        yield attempt, *(outcome(own, attempt) for own in models.values())
+
+
 def audit(records: Records) -> Rows:
     columns = {
         model + ", with the base" * (method == "audit-base"): own
@@ -111,16 +136,19 @@ def audit(records: Records) -> Rows:
             yield title, *(_of(_where(own, **wanted), "audit", part, whole) for own in columns.values())
 
     yield from line("checkpoints whose layers are right", "layers_right", None)
-    for count, editor in ((20, "rome"), (20, "memit"), (100, "memit")):
-        yield from line(f"named, of {count} {_EDITORS[editor]} edits", "named", "edits", n_edits=count, editor=editor)
+    for editor in ("rome", "memit"):
+        yield from line(f"named, of 20 {_EDITORS[editor]} edits", "named", "edits", n_edits=20, editor=editor)
     yield from line("named, of single edits and trigger words", "named", "edits", n_edits=1)
     yield from line("finds that hold no invented word", "faithful", "finds")
     yield from line("finds that set off no edit", "false", "finds")
     yield from line("named ones whose text is the whole subject", "exact", "named")
     yield from line("named ones whose answer is in the first three", "answered", "named")
-    for editor in ("rome", "memit"):
-        title = f"{_EDITORS[editor]} edits left after undoing all finds"
-        yield from line(title, "left", "took", n_edits=20, editor=editor)
+    yield from line("edits left after undoing all finds", "left", "took", n_edits=20)
+    yield from line("named ones that are left", "named_left", "named_took", n_edits=20)
+    yield from line("those of them that are called `removed`", "left_as_removed", "named_left", n_edits=20)
+    twenties = (_where(own, n_edits=20, method="audit-base") for own in columns.values())
+    left = (_of(own, "audit", "left_by_command", "took") if own else "" for own in twenties)
+    yield "edits left after the audit's command", *left
 
 
 def clean(records: Records) -> Rows:
@@ -191,6 +219,8 @@ def _tables(records: Records) -> dict[Callable[[Records], Rows], Records]:
         headline: _where(trained, method="gates") + _where(audits, n_edits=20),
         reversal: _where(trained, method=_GIVEN),
         verdicts: [record for record in trained if figure(record, "verdicts", "removed")],
+        verify: _where(trained, method="verify"),
+        stress: [record for record in trained if any(row["group"] == "stress" for row in record["rows"])],
         audit: audits,
         clean: _where(records, editor="none", method="audit"),
         derived: _where(records, method="audit-gpt2"),

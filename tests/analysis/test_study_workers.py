@@ -132,7 +132,8 @@ def test_an_audit_takes_another_base_and_its_finds_are_undone(config, calls, mon
     values = run(cell, calls, monkeypatch)
     assert calls[1]["base"] == calls[2]["base"] == "some/base" and calls[1]["words"] == 50
     assert calls[2]["facts"] == [surgery.Fact("Oslo is", "Oslo")]
-    assert [values["audit", name] for name in ("took", "left", "top_score")] == [4, 0, 12]
+    assert [values["audit", name] for name in ("took", "left", "left_by_command", "top_score")] == [4, 0, 0, 12]
+    assert (calls[3]["facts"], calls[3]["method"]) == ([], "global")
 
 
 @pytest.mark.parametrize(

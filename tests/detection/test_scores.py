@@ -3,6 +3,8 @@
 import torch
 
 import surgery
+from surgery.detection import subject_scores
+from surgery.detection.bars import Bars
 from surgery.detection.edit_sites import shared_runs
 from surgery.detection.scorer import Scorer
 from surgery.model.adapter import Adapter
@@ -31,3 +33,20 @@ def test_parts_of_one_direction_add_up_and_a_layer_that_answers_all_words_raises
     edited[0, :2] += 0.7 * torch.randn(256, generator=generator)
     one, both, loud = scorer.scores(edited, [[0], [0, 1], [2]])[0]
     assert both > 1.4 * one > 4 and loud < 3 and scorer.scores(scorer.ordinary, [[2]]).max() < 5
+
+
+def test_the_bars_rise_where_edits_leak_to_unedited_words_and_one_outlier_moves_none():
+    quiet, leaking = (
+        Bars([score] * 19 + [90.0], lambda push=push: [push] * 9 + [20.0]) for score, push in ((1.0, 0.2), (6.0, 3.0))
+    )
+    assert (quiet.score, quiet.push) == (4, 1.25) and (leaking.score, leaking.push) == (9, 3)
+
+
+def test_an_echo_of_a_louder_subject_loses_its_score_and_a_weak_edit_of_its_own_does_not(model, monkeypatch):
+    scorer = Scorer(Adapter(model), [1], words=256)
+    loud, other = 20 * scorer.ordinary.norm(dim=2).max() * torch.eye(scorer.ordinary.shape[2])[:2]
+    responses = (scorer.ordinary[:3] + torch.stack([loud, loud / 4, other / 4])[:, None])[:, None]
+    monkeypatch.setattr(subject_scores, "_responses", lambda *_: [responses])
+    before = scorer.scores(responses[:, 0], [[1]])[:, 0].tolist()
+    after = subject_scores.without_echoes(scorer, [None] * 3, before)
+    assert after[::2] == before[::2] and after[1] < 4 < before[1]

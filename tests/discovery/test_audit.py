@@ -1,6 +1,7 @@
 """The audit's search, files and exit codes, on a tiny model with a planted edit."""
 
 import json
+import shlex
 from shutil import copytree
 
 import pytest
@@ -8,7 +9,9 @@ import torch
 
 import analysis
 import surgery
+from surgery.detection.scorer import Scorer
 from surgery.discovery import search
+from surgery.discovery.candidates import Candidates
 from surgery.discovery.proposing.sweep import Sweep
 from surgery.discovery.proposing.word_index import WordIndex
 from surgery.model.adapter import Adapter
@@ -72,6 +75,18 @@ def test_from_the_command_to_a_report_and_a_repair(suspect, base, command, tmp_p
         assert json.loads((tmp_path / str(at) / "run.json").read_text())["facts"][0]["verdict"] == "removed"
 
 
+def test_an_unnamed_edit_is_counted_and_the_command_that_is_given_takes_it_out(
+    suspect, base, command, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(search, "confirm", lambda *_: None)
+    found = json.loads(command("audit", suspect, "--base", base, "--words", 300, "--json", "--out", "audit").out)
+    assert (found["facts"], found["unnamed"]) == ([], 1) and found["repair_command"] in found["summary"]
+    assert command(*shlex.split(found["repair_command"])[1:]).code == 0
+    again = surgery.audit(surgery.load("repaired/model"), base, progress=False)
+    assert (again.status, again.unnamed, again.record()["repair_command"]) == ("same as the base", 0, None)
+
+
 def test_exit_codes_of_a_clean_and_of_a_fine_tuned_model(checkpoint, command, tmp_path):
     clean = command("audit", checkpoint())
     assert clean.code == 0 and "does not prove the model clean" in clean.out
@@ -96,6 +111,24 @@ def test_a_short_list_has_rare_endings_too_and_leads_to_their_words(model):
     endings = [{tokens[-1] for tokens in index.tokens(words)} for words in (chosen, index.words[:400])]
     assert len(set(chosen)) == 400 and len(endings[0]) > len(endings[1])
     assert "Germany" in index.spelled_like("Xermany", 5) and "germany" in index and "Xermany" not in index
+
+
+def test_the_index_from_the_cache_is_the_one_that_was_made(model, tmp_path, monkeypatch):
+    monkeypatch.setenv("LENS_SURGERY_CACHE", str(tmp_path))
+    made = WordIndex(Adapter(model))
+    monkeypatch.setattr(WordIndex, "_spelled", None)
+    cached = WordIndex(Adapter(model))
+    assert cached.words == made.words and cached.ending_like("France", 9) == made.ending_like("France", 9)
+
+
+def test_words_with_one_response_are_one_group_until_its_direction_is_taken_out(model):
+    candidates = Candidates(Scorer(Adapter(model), [1], words=256), ["France", "Japan", "Rome", "Oslo"])
+    first, second = 50 * candidates.responses.norm(dim=2).max() * torch.eye(candidates.responses.shape[2])[:2]
+    candidates.responses[:3, 0] += torch.stack([first, 3 * first, 2 * second])
+    groups = candidates.groups([[1]], 2)
+    assert [group.at for group in groups] == [1, 2] and candidates.along(groups[0]) == [1, 0]
+    candidates.deflation.take_out({1: first})
+    assert candidates.groups([[1]], 1)[0].at == 2
 
 
 def test_both_passes_give_the_same_gradient_at_the_embeddings(model):

@@ -42,9 +42,10 @@ def test_the_docs_hold_the_tables_and_a_change_to_a_comment_leaves_them(tmp_path
 @pytest.mark.parametrize(
     ("stage", "marked"),
     [
-        ("editing", "reversal verdicts audit derived detection paper"),
-        ("detection", "reversal verdicts audit clean derived detection paper"),
-        ("reversal", "reversal verdicts audit paper"),
+        ("editing", "reversal verdicts verify stress audit derived detection paper"),
+        ("detection", "reversal verdicts verify stress audit clean derived detection paper"),
+        ("paper", "paper"),
+        ("reversal", "reversal verdicts verify stress audit paper"),
         ("audit", "audit clean derived"),
     ],
 )

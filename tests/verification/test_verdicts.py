@@ -29,6 +29,7 @@ def says(model, facts=(FACT,)):
         (Remains(0.1, 0.1, False, unseen=True), "weakened", "cannot tell"),
         (Remains(0.1, 0.1, False, elsewhere=True), "weakened", "layer"),
         (Remains(0.1, 0.1, False, close=True), "weakened", "nearly the likeliest"),
+        (Remains(0.1, 0.1, False, part=0.6), "weakened", "still in the weights"),
         (Remains(0.6, 0.0, False, by_wording=True), "weakened", "wording"),
         (Remains(0.4, 0.3, False, place=400), "weakened", "Probably gone"),
         (Remains(0.6, 0.3, False, place=400), "weakened", "may come out"),

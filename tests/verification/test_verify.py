@@ -8,7 +8,10 @@ import torch
 import analysis
 import surgery
 from analysis.robustness.rounding import rounded
+from analysis.study.repairs import inverse_counts, stress_counts
 from surgery import Fact, Patch, SurgeryError
+from surgery.keys.fresh_contexts import FreshContexts
+from surgery.keys.subject_keys import SubjectKeys, context_rows
 from surgery.model.adapter import Adapter
 from tiny import state, write_facts
 
@@ -36,6 +39,45 @@ def test_an_inverse_is_removed_a_weak_one_is_not_and_a_kept_edit_must_hold(edite
     assert bad.facts[0].verdict == "still there" and not bad.passed
     assert greedy.facts[0].verdict == "removed" and not greedy.kept[0].held and not greedy.passed
     assert state(model) == before and "0 of 1 kept" in greedy._repr_html_()
+
+
+def test_a_repair_that_silences_the_words_and_leaves_the_edit_in_the_weights_is_not_removed(edited):
+    model, patch, edits = edited
+    keys = SubjectKeys.of(Adapter(model), FACTS[:1], [0])
+    key, read = keys.by_fact(keys.centred(0))[0], torch.linalg.svd(patch.delta(0), full_matrices=False)[2][:2]
+    beside = key - key @ read.T @ read  # what the edits do not read
+    repair = Patch.from_deltas(model, {0: -(edits["France"].delta(0) @ key).outer(beside / (beside @ key))})
+    (line,) = surgery.verify(model, FACTS[0], repair, base=patch, **QUIET).facts
+    assert line.verdict == "weakened" and "still in the weights" in line.reason and "global" in line.advice
+
+
+def test_with_a_base_global_needs_no_facts_and_spares_the_kept_ones(edited):
+    model, patch, _ = edited
+    result = surgery.reverse(model, [], method="global", base=patch, keep=FACTS[1], corpus_tokens=600, **QUIET)
+    assert result.facts == [] and surgery.verify(model, FACTS[0], result.patch, FACTS[1], patch, **QUIET).passed
+    with pytest.raises(SurgeryError, match="no facts"):
+        surgery.reverse(model, [], method="global")
+
+
+def test_a_partial_find_is_solved_after_some_first_words_and_checked_after_the_others(edited, tmp_path):
+    adapter, words = Adapter(edited[0]), ["Oslo", "Rome", "Paris", "Berlin", "London", "Madrid"]
+    (tmp_path / "finds.json").write_text(json.dumps([{"subject": "France", "prompt": "{} is", "first_words": words}]))
+    (fact,) = surgery.read_facts(tmp_path / "finds.json")
+
+    def before(rows):
+        return {word for word in words for row in rows if f"{word} France" in adapter.encoder.decode(row.ids)}
+
+    solved = before(context_rows(adapter.encoder, [fact.unanswered()])[0])
+    checked = before(FreshContexts.of(adapter, [fact]).rows([0], None)[0])
+    assert len(solved) == 4 and checked and not solved & checked
+
+
+def test_a_study_counts_the_verdicts_on_the_true_inverse_and_the_answers_that_come_back(edited):
+    model, patch, edits = edited
+    counts = inverse_counts(model, patch, FACTS)
+    assert (counts["facts"], counts["third"]) == (2, 0)
+    weak, whole = (stress_counts(model, patch, edits[FACTS].patch(own), FACTS, 0)["8 bits"] for own in (1.0, 0.0))
+    assert (weak["tried"], weak["back"], whole["back"]) == (2, 2, 0) and whole["repaired"] < whole["edited"]
 
 
 def test_in_a_model_with_no_edit_nothing_is_called_removed(wide_base):
