@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-from surgery import Audit, Fact, Patch, capture_keys, reverse
+import surgery
+from surgery import Audit, Fact, Patch, capture_keys
 
 _SETS_OFF = 0.4  # of an edit's output, which a find must give to count as that edit
 
@@ -47,7 +48,7 @@ def undo_counts(
     left = took = injected(facts)
     verdicts = []
     if found.facts:
-        repair = reverse(model, found.edited, likely_layers=found.layers, **options)
+        repair = surgery.reverse(model, found.edited, likely_layers=found.layers, **options)
         verdicts = [(line.subject, line.verdict) for line in repair.facts]
         with repair.patch.applied(model):
             left = injected(facts)
@@ -56,7 +57,7 @@ def undo_counts(
     counts = {"took": len(took), "left": len(left), "named_took": len(named), "named_left": len(named & left)}
     counts["left_as_removed"] = sum({*said[fact]} == {"removed"} for fact in named & left)
     if options["base"] is not None:
-        with reverse(model, [], method="global", report=False, **options).patch.applied(model):
+        with surgery.reverse(model, [], method="global", report=False, **options).patch.applied(model):
             counts["left_by_command"] = len(injected(facts))
     return counts
 
