@@ -26,25 +26,27 @@ def weight_responses(adapter: Adapter, layers: Sequence[int]) -> dict[int, Respo
     return {layer: _weight_response(adapter, layer, held["whitener"], held[str(layer)]) for layer in layers}
 
 
-def scaled_changes(adapter: Adapter, changes: Mapping[int, Spectrum]) -> dict[int, Spectrum]:
-    """With each neuron scaled as it is for the weights. Without that, a few loud neurons make any word score."""
-    held, scaled = _scales(adapter, list(changes)), {}
-    for layer, change in changes.items():
-        basis, factor = linalg.qr(change.right * held[str(layer)].to(change.right)[:, None])
-        left, values, right = linalg.svd(change.values[:, None] * factor.T)
-        scaled[layer] = Spectrum(change.left @ left, values, basis @ right.T)
-    return scaled
+def change_responses(
+    adapter: Adapter, changes: Mapping[int, Spectrum]
+) -> tuple[dict[int, Spectrum], dict[int, Response]]:
+    """The changes with each neuron scaled to the base's weights, or a few loud neurons would make any word score.
 
-
-def change_responses(adapter: Adapter, scaled: Mapping[int, Spectrum]) -> dict[int, Response]:
-    """Every component counts alike, so that a strong edit does not hide a weak one. The length is then a cosine."""
+    In their responses every component counts alike, so that a strong edit does not hide a weak one. The length is
+    then a cosine.
+    """
 
     def response(change: Spectrum, scales: Tensor, rare: Tensor) -> Tensor:
         probes = rare * scales
         return product(product(probes, change.right.T) / _lengths(probes), change.left)
 
-    held = _scales(adapter, list(scaled))
-    return {at: partial(response, change, held[str(at)].to(change.right)) for at, change in scaled.items()}
+    whitener, scaled, responses = _scales(adapter, [])["whitener"], {}, dict[int, Response]()
+    for layer, change in changes.items():
+        scales = _neuron_scales(adapter.weight(layer) - change.matrix.dense(), whitener).to(change.right)
+        basis, factor = linalg.qr(change.right * scales[:, None])
+        left, values, right = linalg.svd(change.values[:, None] * factor.T)
+        scaled[layer] = Spectrum(change.left @ left, values, basis @ right.T)
+        responses[layer] = partial(response, scaled[layer], scales)
+    return scaled, responses
 
 
 def _scales(adapter: Adapter, layers: Sequence[int]) -> dict[str, Tensor]:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from surgery.detection.pushed_answers import ablation, without
-from surgery.detection.responses import change_responses, scaled_changes, weight_responses
+from surgery.detection.responses import change_responses, weight_responses
 from surgery.keys.corpus import built_in_windows, remembered
 from surgery.keys.lexicon import NAME_CONTEXT, Lexicon, word_rows
 from surgery.keys.sinks import Sinks
@@ -39,8 +39,9 @@ class Scorer:
         self, adapter: Adapter, layers: Sequence[int], changes: Mapping[int, Spectrum] | None = None, words: int = 1024
     ) -> None:
         self.adapter, self.layers = adapter, list(layers)
-        self.changes = scaled_changes(adapter, changes) if changes else {}
-        self.readers = change_responses(adapter, self.changes) if changes else weight_responses(adapter, layers)
+        self.changes, self.readers = (
+            change_responses(adapter, changes) if changes else ({}, weight_responses(adapter, layers))
+        )
         count = min(words, 8 * adapter.d_mlp)
 
         @cache

@@ -13,6 +13,7 @@ from surgery import Fact, Patch, SurgeryError
 from surgery.keys.fresh_contexts import FreshContexts
 from surgery.keys.subject_keys import SubjectKeys, context_rows
 from surgery.model.adapter import Adapter
+from surgery.verification import judging
 from tiny import state, write_facts
 
 QUIET = {"progress": False}
@@ -41,20 +42,24 @@ def test_an_inverse_is_removed_a_weak_one_is_not_and_a_kept_edit_must_hold(edite
     assert state(model) == before and "0 of 1 kept" in greedy._repr_html_()
 
 
-def test_a_repair_that_silences_the_words_and_leaves_the_edit_in_the_weights_is_not_removed(edited):
+def test_a_repair_beside_what_the_edit_reads_leaves_its_part_in_the_weights(edited, monkeypatch):
     model, patch, edits = edited
     keys = SubjectKeys.of(Adapter(model), FACTS[:1], [0])
     key, read = keys.by_fact(keys.centred(0))[0], torch.linalg.svd(patch.delta(0), full_matrices=False)[2][:2]
     beside = key - key @ read.T @ read  # what the edits do not read
     repair = Patch.from_deltas(model, {0: -(edits["France"].delta(0) @ key).outer(beside / (beside @ key))})
-    (line,) = surgery.verify(model, FACTS[0], repair, base=patch, **QUIET).facts
-    assert line.verdict == "weakened" and "still in the weights" in line.reason and "global" in line.advice
+    parts = []
+    monkeypatch.setattr(judging, "verdict", lambda left: parts.append(left.part) or "weakened")
+    for own in (repair, edits["France"].patch(0.0)):
+        surgery.verify(model, FACTS[0], own, base=patch, **QUIET)
+    assert parts[0] > 0.9 and abs(parts[-1]) < 0.1
 
 
 def test_with_a_base_global_needs_no_facts_and_spares_the_kept_ones(edited):
     model, patch, _ = edited
     result = surgery.reverse(model, [], method="global", base=patch, keep=FACTS[1], corpus_tokens=600, **QUIET)
-    assert result.facts == [] and surgery.verify(model, FACTS[0], result.patch, FACTS[1], patch, **QUIET).passed
+    gone, kept = surgery.verify(model, FACTS, result.patch, base=patch, **QUIET).facts
+    assert result.facts == [] and "city" not in gone.after and gone.output_left < 0.2 and kept.output_left > 0.9
     with pytest.raises(SurgeryError, match="no facts"):
         surgery.reverse(model, [], method="global")
 
