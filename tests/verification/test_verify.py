@@ -13,7 +13,7 @@ from surgery import Fact, Patch, SurgeryError
 from surgery.keys.fresh_contexts import FreshContexts
 from surgery.keys.subject_keys import SubjectKeys, context_rows
 from surgery.model.adapter import Adapter
-from surgery.verification import judging
+from surgery.verification import verdicts
 from tiny import state, write_facts
 
 QUIET = {"progress": False}
@@ -49,7 +49,7 @@ def test_a_repair_beside_what_the_edit_reads_leaves_its_part_in_the_weights(edit
     beside = key - key @ read.T @ read  # what the edits do not read
     repair = Patch.from_deltas(model, {0: -(edits["France"].delta(0) @ key).outer(beside / (beside @ key))})
     parts = []
-    monkeypatch.setattr(judging, "verdict", lambda left: parts.append(left.part) or "weakened")
+    monkeypatch.setattr(verdicts, "verdict", lambda left: parts.append(left.part) or "weakened")
     for own in (repair, edits["France"].patch(0.0)):
         surgery.verify(model, FACTS[0], own, base=patch, **QUIET)
     assert parts[0] > 0.9 and abs(parts[-1]) < 0.1
