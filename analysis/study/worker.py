@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import surgery
-from analysis.study.audits import audit_counts, undo_counts
-from analysis.study.detections import detection_scores
 from analysis.study.draws import shared_subjects
 from analysis.study.machine import commit, processor
 from analysis.study.methods import AUDITS
-from analysis.study.repairs import inverse_counts, stress_counts
-from analysis.study.reversals import facts_to_keep, facts_to_reverse, verdict_counts, verdict_of
-from analysis.study.scoring import CellScorer, tidy
+from analysis.study.scores.answers import CellScorer, tidy
+from analysis.study.scores.audits import audit_counts, undo_counts
+from analysis.study.scores.detections import detection_scores
+from analysis.study.scores.repairs import inverse_counts, stress_counts
+from analysis.study.scores.reversals import facts_to_keep, facts_to_reverse, verdict_counts, verdict_of
 from analysis.study.specs import UNEDITED, Cell, Edit, ModelSpec, Text
 from analysis.study.stages import cache_key, stages_of
 from surgery import Patch, SurgeryError

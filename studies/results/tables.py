@@ -6,8 +6,8 @@ from pathlib import Path
 
 from analysis.study.methods import AUDITS
 from analysis.study.records import OLDER, Record, made, older, provenance
-from analysis.study.repairs import SHARES
-from analysis.study.reversals import PROBABLY_GONE, VERDICTS
+from analysis.study.scores.repairs import SHARES
+from analysis.study.scores.reversals import PROBABLY_GONE, VERDICTS
 from studies.records import ROOT, configs, figure, stored
 from surgery.base import spell_layers, write_text
 

@@ -12,7 +12,7 @@ import pytest
 import analysis
 import surgery
 from analysis.study.config import read_config
-from analysis.study.scoring import CellScorer
+from analysis.study.scores.answers import CellScorer
 from analysis.study.worker import Worker
 from surgery.discovery.result import Find
 from surgery.editors import value_search

@@ -8,7 +8,7 @@ import torch
 import analysis
 import surgery
 from analysis.robustness.rounding import rounded
-from analysis.study.repairs import inverse_counts, stress_counts
+from analysis.study.scores.repairs import inverse_counts, stress_counts
 from surgery import Fact, Patch, SurgeryError
 from surgery.keys.fresh_contexts import FreshContexts
 from surgery.keys.subject_keys import SubjectKeys, context_rows
