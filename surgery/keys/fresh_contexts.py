@@ -47,7 +47,9 @@ class FreshContexts:
         chosen = _share([text for text in dict.fromkeys(mixed) if text] or ["Now, "], turn)
         if held_out := fact.name_starts(held_out=True):
             # The verdicts get every second of these words, and the turns put the others in contexts of their own.
-            chosen += [chosen[at % _AT_ONCE] + start for at, start in enumerate(held_out[turn is not None :: 2])]
+            others = [chosen[at % _AT_ONCE] + start for at, start in enumerate(held_out[turn is not None :: 2])]
+            # The strongest word is the likeliest to be the name's own, so every context gets it.
+            chosen += others + [context + fact.name_starts()[0] for context in chosen]
         elif " " not in fact.subject:  # it may be just the end of the edited name
             chosen += _share(_NAME_STARTS, turn)
         rows = [subject_row(self.encoder.plain, fact.subject, prefix=prefix) for prefix in chosen]

@@ -102,7 +102,8 @@ def _rows(encoder: Encoder, fact: Fact) -> dict[Row, float]:
     shares = {row: weight / len(weights) for row, weight in weights.items()}
     # The end of a name can set its edit off far less than the whole does, so those rows count as much as all others.
     longer = [subject_row(plain, fact.subject, prefix=start) for start in _in_turn(fact.name_starts())]
-    return shares | {row: sum(shares.values()) / len(longer) for row in longer}
+    ranked = {row: 1 / rank for rank, row in enumerate(longer, 1)}
+    return shares | {row: sum(shares.values()) * weight / sum(ranked.values()) for row, weight in ranked.items()}
 
 
 def _in_turn(starts: Sequence[str]) -> list[str]:

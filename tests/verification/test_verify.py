@@ -74,7 +74,7 @@ def test_a_partial_find_is_solved_after_some_first_words_and_checked_after_the_o
 
     solved = before(context_rows(adapter.encoder, [fact.unanswered()])[0])
     checked = before(FreshContexts.of(adapter, [fact]).rows([0], None)[0])
-    assert len(solved) == 4 and checked and not solved & checked
+    assert len(solved) == 4 and checked - solved and solved & checked == {"Oslo"}  # the strongest, in fresh contexts
 
 
 def test_a_study_counts_the_verdicts_on_the_true_inverse_and_the_answers_that_come_back(edited):
