@@ -1,6 +1,6 @@
 """The audit's rounds: try the best groups of words, complete their names, and take the finds' directions out."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
@@ -43,7 +43,8 @@ class Search:
 
     def __iter__(self) -> Iterator[Find]:
         """A round that finds nothing is the last."""
-        rounds = [self._by_groups, *(partial(self._by_unmixing, own) for own in layer_groups(self.scorer.changes))]
+        rounds: list[Callable[[], Iterator[Find | None]]] = [self._by_groups]
+        rounds += [partial(self._by_unmixing, own) for own in layer_groups(self.scorer.changes)]
         for one_round in rounds:
             count = -1
             while count < (count := len(self.finds)):
