@@ -152,10 +152,14 @@ class Audit:
 
     def _on_unnamed(self, command: str | None) -> Iterator[str]:
         if self.unnamed:
-            count = f"{'Up to' if self.estimated_edits is None else 'About'} {self.unnamed} edit"
+            count = f"{self.unnamed} edit{'s' * (self.unnamed != 1)}"
+            if self.estimated_edits is None:
+                yield f"The change has room for {count} with no name, but a repair or an adapter counts here too."
+            else:
+                yield f"That leaves about {count} unnamed."
             yield (
-                f"{count}{' is' if self.unnamed == 1 else 's are'} still unnamed. This takes out the whole change of "
-                f"the MLP output weights but for the finds that you mark to stay: {command or repair_command()}"
+                "This takes out the whole change of the MLP output weights but for the finds that you mark to stay: "
+                + (command or repair_command())
             )
 
     def _on_other_changes(self) -> Iterator[str]:
