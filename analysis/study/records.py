@@ -31,14 +31,14 @@ def older(record: Record) -> list[str]:
 
 def provenance(origins: Iterable[Mapping[str, Any]]) -> str:
     """The sentences under a table. They say how its records were `made`, and what the mark of an older one means."""
-    processors: dict[str, dict[str, None]] = {}
+    commits: dict[str, dict[str, None]] = {}
     changed: set[str] = set()
     for origin in origins:
         commit = f"commit {origin['commit']}" if origin["commit"] else "an unknown commit"
-        code = processors.setdefault(f"{commit}, with {_libraries(origin['versions'])}", {})
-        code[origin["processor"] or "an unknown processor"] = None
+        machine = f"with {_libraries(origin['versions'])}, on {origin['processor'] or 'an unknown processor'}"
+        commits.setdefault(machine, {})[commit] = None
         changed.update(older_stages(origin["stages"]))
-    sentences = [f"Measured at {code}, on {'; '.join(sorted(names))}." for code, names in processors.items()]
+    sentences = [f"Measured at {', '.join(own)}, {machine}." for machine, own in commits.items()]
     if changed:
         stages = " or ".join(stage for stage in VERSIONS if stage in changed)
         sentences.append(f"{OLDER} marks an older result: the method of {stages} has changed since.")
