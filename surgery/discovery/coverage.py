@@ -30,9 +30,8 @@ def count_edits(changes: Mapping[int, Spectrum], finds: Sequence[Find]) -> int |
 
 def count_unnamed(changes: Mapping[int, Spectrum], finds: Sequence[Find]) -> int:
     """The rank that the finds leave, in each group of layers that holds the same edits."""
-    return sum(
-        max(
-            0, max(len(part.values) for part in group.values()) - sum(bool({*find.layers} & {*group}) for find in finds)
-        )
-        for group in layer_groups(changes)
-    )
+    unnamed = 0
+    for group in layer_groups(changes):
+        rank = max(len(part.values) for part in group.values())
+        unnamed += max(0, rank - sum(bool({*find.layers} & {*group}) for find in finds))
+    return unnamed

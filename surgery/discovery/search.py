@@ -46,9 +46,11 @@ class Search:
         rounds: list[Callable[[], Iterator[Find | None]]] = [self._by_groups]
         rounds += [partial(self._by_unmixing, own) for own in layer_groups(self.scorer.changes)]
         for one_round in rounds:
-            count = -1
-            while count < (count := len(self.finds)):
+            while True:
+                before = len(self.finds)
                 yield from filter(None, one_round())
+                if len(self.finds) == before:
+                    break
 
     def settled(self) -> list[Find]:
         """The finds, the strongest first, with the layers that they show together."""
@@ -105,11 +107,9 @@ class Search:
         (run,) = shared_runs(self.deflation.scores(response, [[layer] for layer in layers]), layers)
         score = float(self.deflation.scores(response, runs_within(run)).max())
         least_push = self._least_push(first_score, score, bool(self.known & {*run}), bars)
-        find = (
-            None
-            if least_push is None
-            else confirm(self.namer.index, name, score, run, scorer.without_edits, least_push)
-        )
+        if least_push is None:
+            return None
+        find = confirm(self.namer.index, name, score, run, scorer.without_edits, least_push)
         if find is None or any(_is_same(find, other) for other in self.finds):
             return None
         self.finds.append(find)
