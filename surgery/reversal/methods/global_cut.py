@@ -17,7 +17,8 @@ from surgery.weights.spectrum import Spectrum
 
 def solve(task: Task) -> Solution:
     task.check_reference(replace(task.reference, everywhere=True))
-    return take_out(task.adapter, task.reference.spectra, task.kept, task.settings, task.corpus, task.progress)
+    changes = {layer: -part.matrix for layer, part in task.reference.spectra.items()}
+    return Solution(make_patch(task.adapter, task.sparing_kept(changes)))
 
 
 def take_out(
@@ -28,7 +29,7 @@ def take_out(
     corpus: PathLike | None,
     progress: bool,
 ) -> Solution:
-    """It needs no fact to undo, so it also removes the edits that have no name."""
+    """For a call with no fact to undo, and so with no `Task`. It also removes the edits that have no name."""
     changes = {layer: -part.matrix for layer, part in spectra.items()}
     if kept and changes:
         ordinary, weight = control_keys(adapter, list(changes)), settings.weight or WEIGHT_PER_NEURON * adapter.d_mlp
