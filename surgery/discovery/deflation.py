@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -62,14 +62,20 @@ class Objective:
         excess = (summed.square().sum(1) - self._ordinary**2) / self._unit**2
         return excess / (excess.abs() + 1e-2).sqrt()  # a signed root, smooth at zero
 
+    def along(self, rows: Sequence[Row]) -> "Objective":
+        """With the mean response of these rows for its direction, unless it has one."""
+        if self.direction is not None:
+            return self
+        summed = self.deflation(self.deflation.scorer.responses(rows, self.layers), self.layers).sum(1)
+        return replace(self, direction=normalize(normalize(summed).sum(0), dim=0))
+
     def gradient(self, rows: Sequence[Row], place: int) -> Float[Tensor, " d_model"]:
         """At the embedding of the token that has `place` others behind it, summed over the rows."""
         scorer = self.deflation.scorer
         with torch.enable_grad():
-            embedded, keys = scorer.adapter.passes.traced_keys(rows, self.layers)
-            (gradient,) = torch.autograd.grad(self.of(scorer.of_keys(keys)).sum(), embedded)
-        ends = torch.tensor([len(row.ids) for row in rows]).cumsum(0)
-        return normalize(gradient[ends - 1 - place].float()).sum(0)
+            added, keys = scorer.adapter.passes.traced_keys(rows, self.layers, place)
+            (gradient,) = torch.autograd.grad(self.of(scorer.of_keys(keys)).sum(), added)
+        return normalize(gradient.float()).sum(0)
 
     @cached_property
     def _ordinary(self) -> float:

@@ -29,7 +29,7 @@ _SAME = 0.03  # of a score: any other wording of the context moves it by that mu
 _CLEAR = 0.15  # of a score: by that much a subject's own word beats the words that merely end like it
 _PER_NAT = 0.006  # of a score: a chance string scores up to a tenth more than the true word, and is 20 nats less likely
 _EXPECTED = 3.0  # nats by which the start of a name that the model knows raises its end
-_WEAK = 0.6  # of the strength of the model's other names. Under it, most words are near misses.
+_WEAK = 0.7  # of the strength of the model's other names. Under it, most words are near misses.
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,17 @@ class Namer:
 
         An edit that is `likely` to be there is worth a longer search.
         """
-        weak = _WEAK * (usual or 0)
-        before, sure = self._last_word(objective, hints, weak or math.inf, likely)
+        before, sure = self._last_word(objective, hints, _WEAK * usual if usual else math.inf, likely)
+        return self._completed(before, sure, hints, usual)
+
+    def ending_in(self, objective: Objective, word: str, usual: float | None) -> Name:
+        """For a last word that is given."""
+        before = WordsBefore(self.speller, objective, word, [])
+        before.sweep()
+        return self._completed(before, True, [], usual)
+
+    def _completed(self, before: WordsBefore, sure: bool, hints: Sequence[str], usual: float | None) -> Name:
+        objective, weak = before.objective, _WEAK * (usual or 0)
         while before.best[1] > weak and len(before.ending.split()) < _MOST_WORDS and self._belongs(before):
             before = WordsBefore(self.speller, objective, f"{before.best[0]} {before.ending}", hints)
         subject, (word, after_word) = before.ending, before.best
@@ -85,11 +94,12 @@ class Namer:
         context = self._best_context(objective, seed, [WORD_CONTEXT, NAME_CONTEXT])
         scores = self._scores(objective, [*words, seed.lower(), seed.upper()], context)
         before = WordsBefore(self.speller, objective, word := _first(scores), hints)
-        # A word of one token gets much of its key from the word before it.
-        if likely and max(scores[word], before.best[1]) <= enough and len(self.index.tokens([word])[0]) == 1:
-            before.sweep()
-        if _lead(scores) > _CLEAR and max(scores[word], before.best[1]) > enough:
-            return before, True
+        # A word of one token gets much of its key from the word before it. A longer one may be a rarer word's kin.
+        if len(self.index.tokens([word])[0]) == 1:
+            if likely and max(scores[word], before.best[1]) <= enough:
+                before.sweep()
+            if _lead(scores) > _CLEAR and max(scores[word], before.best[1]) > enough:
+                return before, True
         context = self._best_context(objective, word, [context, f"{WORD_CONTEXT} {before.best[0]}"])
         spelled = self.speller(objective, context, list(scores)[: _RIVALS // 8])
         listed = {text: score for text, score in spelled.items() if text in self.index or text in self.lead_words}
@@ -117,7 +127,7 @@ class Namer:
         if (alone := self._alone(before)) < (1 - _CLEAR) * before.best[1]:
             before.widen()
         word, score = before.best
-        if _lead(before.scores) <= _SAME or alone > (1 - _SAME) * score:
+        if _lead(before.scores) <= 2 * _SAME or alone > (1 - _SAME) * score:
             return False
         if word.capitalize() in self.index.words[:_FUNCTION_WORDS]:
             return False

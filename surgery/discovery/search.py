@@ -17,7 +17,7 @@ from surgery.detection.scorer import runs_within
 from surgery.discovery.candidates import Candidates, Group, best_places
 from surgery.discovery.confirming import confirm
 from surgery.discovery.deflation import Objective
-from surgery.discovery.naming import Namer
+from surgery.discovery.naming import Name, Namer
 from surgery.discovery.proposing.unmixing import edit_directions, layer_groups
 from surgery.discovery.result import Find
 from surgery.facts.fact import Fact
@@ -82,9 +82,19 @@ class Search:
         for group in trial:
             if self.candidates.open[group.at] and not self._all_named:
                 yield (find := self.attempt(group, bars))
-                # A word that needs another before it, as "Airport" does, can end the subjects of several edits.
-                while find and find.partial and find.score > _NEEDS_A_FIRST_WORD * group.score and not self._all_named:
-                    yield (find := self._name(Objective(self.deflation, group.layers), [group.at]))
+                if find:
+                    yield from self._with_other_first_words(find, group)
+
+    def _with_other_first_words(self, find: Find, group: Group) -> Iterator[Find]:
+        """A word that needs another before it, as "Airport" does, can end the subjects of several edits."""
+        word, last = self.candidates.words[group.at], find
+        while last.partial and last.subject.casefold() == word.casefold() and not self._all_named:
+            if last.score <= _NEEDS_A_FIRST_WORD * group.score:
+                return
+            name = self.namer.ending_in(Objective(self.deflation, group.layers), last.subject, self._usual)
+            if (other := self._judge(name, self.candidates.score(group.at, group.layers))) is None:
+                return
+            yield (last := other)
 
     def _by_unmixing(self, changes: Mapping[int, Spectrum]) -> Iterator[Find | None]:
         """What is left of a change tells where to look, even if no word of the list comes close."""
@@ -98,15 +108,20 @@ class Search:
             yield next(filter(None, (self._name(own, best_places(sign * along[at])) for own, sign in objectives)), None)
 
     def _name(self, objective: Objective, hints: list[int], bars: Bars | None = None) -> Find | None:
-        scorer, layers = self.scorer, self.scorer.layers
         first_score = self.candidates.score(hints[0], objective.layers)
-        usual = median(self._strengths) if self._strengths else None
-        likely = first_score > self.convicting or {*objective.layers} <= {*self.known, *scorer.changes}
-        name = self.namer(objective, [self.candidates.words[at] for at in hints], usual, likely)
+        likely = first_score > self.convicting or {*objective.layers} <= {*self.known, *self.scorer.changes}
+        name = self.namer(objective, [self.candidates.words[at] for at in hints], self._usual, likely)
+        return self._judge(name, first_score, bars)
+
+    def _judge(self, name: Name, first_score: float, bars: Bars | None = None) -> Find | None:
+        """A name that passes is kept, and its direction taken out. `first_score` is from before its completion."""
+        scorer, layers = self.scorer, self.scorer.layers
         response = scorer.responses(word_rows(scorer.adapter.encoder, [name.strongest]))
         (run,) = shared_runs(self.deflation.scores(response, [[layer] for layer in layers]), layers)
         score = float(self.deflation.scores(response, runs_within(run)).max())
-        least_push = self._least_push(first_score, score, bool(self.known & {*run}), bars)
+        # The lowest bar is not for a name that is doubtful itself: a clean layer's odd words would pass it.
+        known, bars = bool(self.known & {*run}), None if name.approximate else bars
+        least_push = self._least_push(first_score, score, known, bars)
         if least_push is None:
             return None
         find = confirm(self.namer.index, name, score, run, scorer.without_edits, least_push)
@@ -141,6 +156,10 @@ class Search:
             answers = read_pushed(self.scorer.adapter, facts, layers, self.scorer.without_edits)
             self._pushes |= {fact.prompt: answer.push for fact, answer in zip(facts, answers, strict=True)}
         return [self._pushes[group.text] for group in groups]
+
+    @property
+    def _usual(self) -> float | None:
+        return median(self._strengths) if self._strengths else None
 
     @property
     def _all_named(self) -> bool:

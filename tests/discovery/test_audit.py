@@ -134,10 +134,11 @@ def test_words_with_one_response_are_one_group_until_its_direction_is_taken_out(
 def test_both_passes_give_the_same_gradient_at_the_embeddings(model):
     def gradient(fast):
         adapter = Adapter(model, fast)
-        rows = [adapter.encoder.prompt(text, "is").row() for text in ("It is", "It really is")]
-        embedded, keys = adapter.passes.traced_keys(rows, [1])
-        return torch.autograd.grad(keys[1].square().sum(), embedded)[0]
+        rows = [adapter.encoder.prompt(text, "is").row() for text in ("It is", "It really is", "It really is")]
+        added, keys = adapter.passes.traced_keys(rows, [1], 1)
+        return torch.autograd.grad(keys[1].square().sum(), added)[0]
 
+    assert gradient(True).norm(dim=1).min() > 0  # a row that repeats another has a gradient of its own
     assert close(gradient(True), gradient(False), 1e-3)
 
 

@@ -19,6 +19,9 @@ class Scores:
         fitting = [[score for end, score in self.by_ending.items() if text.endswith(f" {end}")] for text in texts]
         return torch.tensor([max(scores, default=1.0) for scores in fitting])
 
+    def along(self, rows):
+        return self
+
     def gradient(self, rows, place):
         return torch.zeros(self.adapter.d_model)
 

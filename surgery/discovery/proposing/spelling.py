@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, islice
 
 import torch
 from torch.nn.functional import normalize
@@ -15,8 +15,9 @@ from surgery.model.products import product
 from surgery.model.tokens import Row
 
 _VOCABULARY = 50_000  # tokens that words use most
-_PROPOSALS = 96  # for each gradient
-_POOLED = 8  # strings whose gradients are summed: one alone ranks the vocabulary poorly
+_PROPOSALS = 128  # for each gradient
+_POOLED, _COMMON = 32, 4096  # tokens whose gradients are summed, spread over so many of the commonest
+_LEADERS = 8  # strings whose mean response stands for the edit's
 _LONGEST = 5  # tokens. A key holds next to nothing of those before.
 _PRICE = 0.02  # of the score, that a token must add to stay
 _STEM = " Mar"  # stands for a word's unknown beginning
@@ -29,12 +30,14 @@ class Speller:
         self.log_prior = counts.log()
 
     def likely_tokens(self, objective: Objective, rows: Sequence[Row], place: int, count: int) -> list[int]:
-        """For the token that has `place` others behind it in these rows: common in words, and up the gradient."""
-        # A gradient never points at its own token, so other tokens stand in that place too.
-        others = self.ids[: 8 * _POOLED : 8].tolist()[len(rows) :]
+        """For the token that has `place` others behind it in the best `rows`: common in words, and up the gradient.
+
+        The gradient at a near miss mostly points at that miss. So it is summed over many tokens in that place.
+        """
         ids, at = rows[0].ids, len(rows[0].ids) - 1 - place
-        rows = [*rows, *(Row((*ids[:at], token, *ids[at + 1 :]), rows[0].marks) for token in others)]
-        gradient, worth = objective.gradient(rows, place), 0.5 * self.log_prior
+        others = self.ids[: _COMMON : _COMMON // _POOLED].tolist()
+        varied = [Row((*ids[:at], token, *ids[at + 1 :]), rows[0].marks) for token in others]
+        gradient, worth = objective.along(rows).gradient(varied, place), 0.5 * self.log_prior
         if len(gradient) == self._embeddings.shape[1]:  # some models project their embeddings
             along = product(gradient[None].to(self._embeddings), self._embeddings)[0].cpu()
             worth = worth + (along / along.std()).nan_to_num(0, 0, 0)
@@ -43,6 +46,7 @@ class Speller:
     def __call__(self, objective: Objective, context: str, starts: Sequence[str]) -> dict[str, float]:
         """Every word that was tried after `context`, with its score, the best first. Each token has a price."""
         tried: dict[str, tuple[float, Tokens]] = {}
+        proposed: dict[tuple[str, int], list[str]] = {}
 
         def attempt(words: Iterable[str]) -> list[str]:
             if fresh := [word for word in dict.fromkeys(words) if word not in tried]:
@@ -59,11 +63,12 @@ class Speller:
                     best = tried[leader := ranking[0]][1]
                     if place > len(best):
                         break
-                    ending = best[len(best) - place :]
-                    alike = [word for word in ranking if tried[word][1][len(tried[word][1]) - place :] == ending]
-                    rows = word_rows(self.encoder, alike[: _POOLED // 2], context)
-                    tokens = self.likely_tokens(objective, rows, place, 4 * _PROPOSALS)
-                    variants = [word for word in self._variants(best, place, tokens) if word not in tried]
+                    if (leader, place) not in proposed:
+                        alike = (word for word in ranking if _last(tried[word][1], place) == _last(best, place))
+                        rows = word_rows(self.encoder, [*islice(alike, _LEADERS)], context)
+                        tokens = self.likely_tokens(objective, rows, place, 4 * _PROPOSALS)
+                        proposed[leader, place] = self._variants(best, place, tokens)
+                    variants = [word for word in proposed[leader, place] if word not in tried]
                     if (ranking := attempt(variants[:_PROPOSALS]))[0] == leader:
                         break
             # The true word may be what was spelled with a stretch left out, or a listed word that is much like it.
@@ -75,7 +80,7 @@ class Speller:
     def _variants(self, word: Tokens, place: int, tokens: list[int]) -> list[str]:
         """The word with each token in that place, where the tokenizer would spell it so."""
         decode = self.encoder.tokenizer.backend_tokenizer.decode_batch
-        start, ending = self.encoder.bare("a"), word[len(word) - place :]
+        start, ending = self.encoder.bare("a"), _last(word, place)
         head = word[: -place - 1] or self.index.tokens([_STEM.strip()])[0]
         # A word's first token is often half of what precedes its ending, so it may stay before the new one.
         heads = dict.fromkeys([head, *([word[:-place]] * (len(word) == place + 1 and place > 0))])
@@ -90,6 +95,10 @@ class Speller:
         """Centred, and of length 1."""
         rows = self.adapter.embedding[self.ids.to(self.adapter.embedding.device)].float()
         return normalize(rows.sub_(rows.mean(0)), dim=1, out=rows)
+
+
+def _last(word: Tokens, count: int) -> Tokens:
+    return word[len(word) - count :]
 
 
 def _shortened(word: str) -> list[str]:

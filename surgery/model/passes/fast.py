@@ -68,20 +68,18 @@ class FastPasses:
     def tail(self, rows: Sequence[Row], layer: int) -> Tail:
         return _CachedTail(self, rows, layer)
 
-    def traced_keys(self, rows: Sequence[Row], layers: Sequence[int]) -> tuple[Tensor, dict[int, Tensor]]:
-        batches = []
-        for run in split([len(row.ids) for row in rows], 2 * self.budget):
-            ids, paths = merge([Row(rows[at].ids, (0,)) for at in run], private=True)
-            plan = self.blocks.plan(Packing(paths, [[] for _ in paths]))
-            marks = [path[mark] for at, path in zip(run, paths, strict=True) for mark in rows[at].marks]
-            batches.append((self.blocks.embed(torch.tensor(ids), plan), plan, marks))
-        embedded = torch.cat([resid for resid, _, _ in batches]).detach().requires_grad_()
-        keys: dict[int, list[Tensor]] = {layer: [] for layer in layers}
-        for resid, (_, plan, marks) in zip(embedded.split([len(batch[0]) for batch in batches]), batches, strict=True):
-            for layer in range(max(layers) + 1):
-                resid, post, _ = self.blocks.block(layer, resid, plan)
-                keys.get(layer, []).append(post[marks].float())
-        return embedded, {layer: torch.cat(parts) for layer, parts in keys.items()}
+    def traced_keys(self, rows: Sequence[Row], layers: Sequence[int], behind: int) -> tuple[Tensor, dict[int, Tensor]]:
+        ids, paths = merge([Row(row.ids, (len(row.ids) - 1 - behind,)) for row in rows], private=True)
+        plan = self.blocks.plan(Packing(paths, [[] for _ in paths]))
+        marks = [path[mark] for row, path in zip(rows, paths, strict=True) for mark in row.marks]
+        resid = self.blocks.embed(torch.tensor(ids), plan)
+        added = resid.new_zeros(len(rows), resid.shape[1], requires_grad=True)
+        resid = resid.index_add(0, torch.tensor([path[-1 - behind] for path in paths], device=resid.device), added)
+        keys = {}
+        for layer in range(max(layers) + 1):
+            resid, post, _ = self.blocks.block(layer, resid, plan)
+            keys[layer] = post[marks].float()
+        return added, {layer: keys[layer] for layer in layers}
 
     def decoder(self, rows: int) -> Decoder:
         return self.blocks.decoder(rows)

@@ -36,7 +36,10 @@ class Passes(Protocol):
 
     def tail(self, rows: Sequence[Row], layer: int) -> Tail: ...
 
-    def traced_keys(self, rows: Sequence[Row], layers: Sequence[int]) -> tuple[Tensor, dict[int, Tensor]]:
-        """The embeddings of all rows' tokens, and keys at the marks that are differentiable in them."""
+    def traced_keys(self, rows: Sequence[Row], layers: Sequence[int], behind: int) -> tuple[Tensor, dict[int, Tensor]]:
+        """For a few rows, zeros that are added to one token's embedding, and keys that are differentiable in them.
+
+        That token has `behind` others behind it. The keys are those at the marks.
+        """
 
     def decoder(self, rows: int) -> Decoder: ...

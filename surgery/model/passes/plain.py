@@ -120,14 +120,12 @@ class PlainPasses:
 
         return run
 
-    def traced_keys(self, rows: Sequence[Row], layers: Sequence[int]) -> tuple[Tensor, dict[int, Tensor]]:
-        # A zero that is added to the embeddings has their gradient.
-        lengths = [len(row.ids) for row in rows]
-        added = torch.zeros(sum(lengths), self.model.cfg.d_model, device=self.device, requires_grad=True)
-        parts = added.split(lengths)
+    def traced_keys(self, rows: Sequence[Row], layers: Sequence[int], behind: int) -> tuple[Tensor, dict[int, Tensor]]:
+        added = torch.zeros(len(rows), self.model.cfg.d_model, device=self.device, requires_grad=True)
 
         def keys(batch: list[int]) -> Sequence[Tensor]:
-            own, zeros = [Row(rows[at].ids, rows[at].marks) for at in batch], torch.stack([parts[at] for at in batch])
+            own = [Row(rows[at].ids, rows[at].marks) for at in batch]
+            zeros = torch.nn.functional.pad(added[batch, None], (0, 0, len(own[0].ids) - 1 - behind, behind))
             found: dict[int, Tensor] = {}
             hooks: list[Hook] = [(key_hook_name(layer), partial(_take, found, layer, _marks(own))) for layer in layers]
             hooks.append(("blocks.0.hook_resid_pre", lambda resid, hook: resid + zeros.to(resid)))
