@@ -84,6 +84,8 @@ def test_an_unnamed_edit_is_counted_and_the_command_that_is_given_takes_it_out(
     assert (found["facts"], found["unnamed"]) == ([], 1) and found["repair_command"] in found["summary"]
     assert command(*shlex.split(found["repair_command"])[1:]).code == 0
     assert close(*(Adapter(surgery.load(folder)).weight(0) for folder in ("repaired/model", base)))
+    again = surgery.audit(surgery.load("repaired/model"), base, progress=False)
+    assert (again.unnamed, again.candidate_layers, again.kinds) == (0, [], ["rounded or quantised"])
     assert surgery.audit(surgery.load(base), base).record()["repair_command"] is None
 
 

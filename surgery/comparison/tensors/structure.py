@@ -15,6 +15,7 @@ from surgery.weights.spectrum import Spectrum
 _LONGEST = 4096  # rows or columns of a sample
 _RUN = 256  # neighbours in a sample, which keeps quantisers' blocks whole
 _SPARE = 8  # components at the end of a sketch, which it does not find reliably
+_ARITHMETIC = 1e-5  # of a matrix's norm. Adding a change and taking it out again in float32 leaves less.
 
 Rest = Literal["nothing", "faint", "quantised", "dense"]
 
@@ -71,6 +72,9 @@ def structure_of(ours: Tensor, theirs: Tensor, width: int, step: float, either_s
     levels = noise_levels(gap, top) * scale
     top = replace(top, values=top.values * scale)
     values = top.values.cpu()
+    extent = float(theirs.norm(dim=0).max() + theirs.norm(dim=1).max())
+    if values[0] <= _ARITHMETIC * extent:
+        return Structure(top, 0, "nothing", gap.numel())
     rank, seen = standing_rank(values, levels), len(values)
     signal = top.top(rank)
     rest: Rest = "dense"
@@ -80,8 +84,7 @@ def structure_of(ours: Tensor, theirs: Tensor, width: int, step: float, either_s
         elif is_quantised(ours, theirs, signal):
             rest = "quantised"
         elif rank or coarse_step(ours[0].float()):  # with nothing on top, rounding leaves a 16-bit dtype's numbers
-            rounding = step / 2 * float(theirs.norm(dim=0).max() + theirs.norm(dim=1).max())
-            rest = "faint" if levels[rank] <= rounding else "dense"
+            rest = "faint" if levels[rank] <= step / 2 * extent else "dense"
     found = Structure(top, rank, rest, gap.numel())
     left = without_removal(signal, theirs)
     if left is None and either_side:
