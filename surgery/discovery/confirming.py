@@ -10,7 +10,7 @@ from surgery.facts.fact import Fact
 from surgery.model.generation import generate
 from surgery.model.passes.interface import Shift
 
-_FIRST_WORDS = 3
+_FIRST_WORDS_TRIED = 3
 _WORD_TOKENS = 5  # that may follow an answer's first token within its word
 _LONGEST_PIECE = 3  # letters. The lexicon lists nearly every string that short.
 
@@ -19,7 +19,7 @@ def confirm(
     index: WordIndex, name: Name, score: float, layers: list[int], without_edits: Shift, least_push: float
 ) -> Find | None:
     # Under a wrong first word an edit can score well and yet push nothing, so a few are tried.
-    others = [f"{word} {name.subject}" for word in name.first_words[:_FIRST_WORDS]]
+    others = [f"{word} {name.subject}" for word in name.first_words[:_FIRST_WORDS_TRIED]]
     for text in dict.fromkeys([name.strongest, name.shown, *others]):
         (answer,) = read_pushed(index.adapter, [Fact(text, text)], layers, without_edits)
         if answer.push > least_push:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -51,31 +51,40 @@ class Objective:
     deflation: Deflation
     layers: list[int]
     direction: Float[Tensor, " d_model"] | None = None
+    _read: dict[Row, Float[Tensor, " d_model"]] = field(default_factory=dict, repr=False)
 
     def __call__(self, rows: Sequence[Row]) -> Float[Tensor, " row"]:
-        return self.of(self.deflation.scorer.responses(rows, self.layers))
-
-    def of(self, responses: Responses) -> Float[Tensor, " row"]:
-        summed = self.deflation(responses, self.layers).sum(1)
-        if self.direction is not None:
-            return summed @ self.direction / self._unit
-        excess = (summed.square().sum(1) - self._ordinary**2) / self._unit**2
-        return excess / (excess.abs() + 1e-2).sqrt()  # a signed root, smooth at zero
+        return self._values(self._left(rows))
 
     def along(self, rows: Sequence[Row]) -> "Objective":
         """With the mean response of these rows for its direction, unless it has one."""
         if self.direction is not None:
             return self
-        summed = self.deflation(self.deflation.scorer.responses(rows, self.layers), self.layers).sum(1)
-        return replace(self, direction=normalize(normalize(summed).sum(0), dim=0))
+        return replace(self, direction=normalize(normalize(self._left(rows)).sum(0), dim=0))
 
     def gradient(self, rows: Sequence[Row], place: int) -> Float[Tensor, " d_model"]:
         """At the embedding of the token that has `place` others behind it, summed over the rows."""
         scorer = self.deflation.scorer
         with torch.enable_grad():
             added, keys = scorer.adapter.passes.traced_keys(rows, self.layers, place)
-            (gradient,) = torch.autograd.grad(self.of(scorer.of_keys(keys)).sum(), added)
+            (gradient,) = torch.autograd.grad(self._values(self._summed(scorer.of_keys(keys))).sum(), added)
         return normalize(gradient.float()).sum(0)
+
+    def _values(self, summed: Float[Tensor, "row d_model"]) -> Float[Tensor, " row"]:
+        if self.direction is not None:
+            return summed @ self.direction / self._unit
+        excess = (summed.square().sum(1) - self._ordinary**2) / self._unit**2
+        return excess / (excess.abs() + 1e-2).sqrt()  # a signed root, smooth at zero
+
+    def _summed(self, responses: Responses) -> Float[Tensor, "row d_model"]:
+        return self.deflation(responses, self.layers).sum(1)
+
+    def _left(self, rows: Sequence[Row]) -> Float[Tensor, "row d_model"]:
+        """The search returns to its best texts again and again, so each is read once."""
+        if fresh := [row for row in dict.fromkeys(rows) if row not in self._read]:
+            responses = self.deflation.scorer.responses(fresh, self.layers)
+            self._read.update(zip(fresh, self._summed(responses), strict=True))
+        return torch.stack([self._read[row] for row in rows])
 
     @cached_property
     def _ordinary(self) -> float:

@@ -21,7 +21,7 @@ from surgery.model.tokens import Row
 _RIVALS = 192  # words with the same last token
 _FINALISTS = 12  # of all spelled strings, and as many of the words among them
 _MOST_WORDS = 4
-_FIRST_WORDS = 48  # that a repair gets, so that their keys span the true one's
+_WORDS_FOR_A_REPAIR = 48  # first words, so many that their keys span the true one's
 _FUNCTION_WORDS = 64  # the lexicon's commonest, which stand before a name without being part of it
 _AFTER_A_SENTENCE = "So it is."
 
@@ -60,17 +60,18 @@ class Namer:
 
         An edit that is `likely` to be there is worth a longer search.
         """
-        before, sure = self._last_word(objective, hints, _WEAK * usual if usual else math.inf, likely)
-        return self._completed(before, sure, hints, usual)
+        weak = _WEAK * (usual or 0)
+        before, sure = self._last_word(objective, hints, weak or math.inf, likely)
+        return self._completed(before, sure, hints, weak)
 
-    def ending_in(self, objective: Objective, word: str, usual: float | None) -> Name:
-        """For a last word that is given."""
+    def ending_in(self, objective: Objective, word: str, sure: bool, usual: float | None) -> Name:
+        """For the last word of another name, which is no more `sure` here than it was there."""
         before = WordsBefore(self.speller, objective, word, [])
         before.sweep()
-        return self._completed(before, True, [], usual)
+        return self._completed(before, sure, [], _WEAK * (usual or 0))
 
-    def _completed(self, before: WordsBefore, sure: bool, hints: Sequence[str], usual: float | None) -> Name:
-        objective, weak = before.objective, _WEAK * (usual or 0)
+    def _completed(self, before: WordsBefore, sure: bool, hints: Sequence[str], weak: float) -> Name:
+        objective = before.objective
         while before.best[1] > weak and len(before.ending.split()) < _MOST_WORDS and self._belongs(before):
             before = WordsBefore(self.speller, objective, f"{before.best[0]} {before.ending}", hints)
         subject, (word, after_word) = before.ending, before.best
@@ -82,7 +83,7 @@ class Namer:
             return Name(fitting[0], fitting[0], top, fitting[0], partial=False, approximate=False)
         alone, stand_in = self._alone(before), next(word for word in before.scores if word in STAND_INS)
         shown = subject if alone > (1 - _CLEAR) * before.scores[stand_in] else f"{stand_in} {subject}"
-        first_words = [word for word, score in before.scores.items() if score > alone][:_FIRST_WORDS]
+        first_words = [word for word, score in before.scores.items() if score > alone][:_WORDS_FOR_A_REPAIR]
         return Name(subject, strongest, top, shown, alone < after_word, not sure or top < weak, first_words)
 
     def _last_word(

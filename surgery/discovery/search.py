@@ -91,7 +91,8 @@ class Search:
         while last.partial and last.subject.casefold() == word.casefold() and not self._all_named:
             if last.score <= _NEEDS_A_FIRST_WORD * group.score:
                 return
-            name = self.namer.ending_in(Objective(self.deflation, group.layers), last.subject, self._usual)
+            objective = Objective(self.deflation, group.layers)
+            name = self.namer.ending_in(objective, last.subject, not find.approximate, self._usual)
             if (other := self._judge(name, self.candidates.score(group.at, group.layers))) is None:
                 return
             yield (last := other)
@@ -119,9 +120,7 @@ class Search:
         response = scorer.responses(word_rows(scorer.adapter.encoder, [name.strongest]))
         (run,) = shared_runs(self.deflation.scores(response, [[layer] for layer in layers]), layers)
         score = float(self.deflation.scores(response, runs_within(run)).max())
-        # The lowest bar is not for a name that is doubtful itself: a clean layer's odd words would pass it.
-        known, bars = bool(self.known & {*run}), None if name.approximate else bars
-        least_push = self._least_push(first_score, score, known, bars)
+        least_push = self._least_push(name, first_score, score, run, bars)
         if least_push is None:
             return None
         find = confirm(self.namer.index, name, score, run, scorer.without_edits, least_push)
@@ -137,17 +136,22 @@ class Search:
         self.deflation.take_out(dict(zip(run, response[0, columns], strict=True)))
         return find
 
-    def _least_push(self, first_score: float, score: float, known: bool, bars: Bars | None) -> float | None:
+    def _least_push(
+        self, name: Name, first_score: float, score: float, layers: list[int], bars: Bars | None
+    ) -> float | None:
         """What a name must push, by its scores before and after its completion. None if no push would do.
 
         Completion raises any word's score, so the score before it counts for more.
         """
-        usual = PUSHED_OFF_BASE if self.scorer.changes else PUSHED
+        usual, known = PUSHED_OFF_BASE if self.scorer.changes else PUSHED, bool(self.known & {*layers})
         if score > 2 * self.convicting or (known and min(first_score, score) > self.convicting):
             return usual / 2
         if score > self.convicting and (known or first_score > self.convicting):
             return usual
-        return max(usual, bars.push) if known and bars and min(first_score, score) > bars.score else None
+        # The lowest bar is not for a name that is doubtful itself: a clean layer's odd words would pass it.
+        if known and bars and not name.approximate and min(first_score, score) > bars.score:
+            return max(usual, bars.push)
+        return None
 
     def _pushed(self, groups: Sequence[Group]) -> list[float]:
         fresh = sorted((group for group in groups if group.text not in self._pushes), key=lambda group: group.layers)

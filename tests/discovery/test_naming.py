@@ -55,14 +55,16 @@ def test_a_weak_ending_gets_a_sweep_for_the_word_before_or_is_marked(namer, like
     assert (name.strongest.endswith(f"{before} {ending}"), name.approximate) == (likely, not likely)
 
 
-def test_a_given_last_word_stays_and_gets_its_first_word(namer):
+@pytest.mark.parametrize("sure", [True, False])
+def test_a_given_last_word_stays_with_its_doubt_and_gets_its_first_word(namer, sure):
     before = namer.index.words[1500]
-    name = namer.ending_in(Scores(namer.adapter, {"Fraqnce": 300.0, f"{before} Airport": 100.0}), "Airport", 100.0)
-    assert name.strongest == f"{before} Airport" and not name.approximate
+    scores = Scores(namer.adapter, {"Fraqnce": 300.0, f"{before} Airport": 100.0})
+    name = namer.ending_in(scores, "Airport", sure, 100.0)
+    assert (name.strongest, name.approximate) == (f"{before} Airport", not sure)
 
 
 @pytest.mark.parametrize(("lead", "wanted"), [(104.0, "Airport"), (130.0, "Kalen Airport")])
 def test_a_first_word_that_barely_leads_stays_out_of_the_name(namer, monkeypatch, lead, wanted):
     monkeypatch.setattr(namer, "_surprises", lambda texts, _: 10.0 * torch.arange(len(texts)))  # it knows the best
     scores = Scores(namer.adapter, {"Airport": 30.0, f"{STAND_INS[1]} Airport": 100.0, "Kalen Airport": lead})
-    assert namer.ending_in(scores, "Airport", None).subject == wanted
+    assert namer.ending_in(scores, "Airport", True, None).subject == wanted

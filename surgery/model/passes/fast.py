@@ -75,10 +75,11 @@ class FastPasses:
         resid = self.blocks.embed(torch.tensor(ids), plan)
         added = resid.new_zeros(len(rows), resid.shape[1], requires_grad=True)
         resid = resid.index_add(0, torch.tensor([path[-1 - behind] for path in paths], device=resid.device), added)
-        keys = {}
-        for layer in range(max(layers) + 1):
+        last, keys = max(layers), {}
+        for layer in range(last):
             resid, post, _ = self.blocks.block(layer, resid, plan)
             keys[layer] = post[marks].float()
+        keys[last] = self.blocks.keys(last, resid, plan, None)[marks].float()
         return added, {layer: keys[layer] for layer in layers}
 
     def decoder(self, rows: int) -> Decoder:
