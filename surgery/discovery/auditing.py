@@ -84,7 +84,9 @@ def audit(
         scorer, index = Scorer(adapter, layers, changes, _ORDINARY_WORDS), WordIndex(adapter)
         sweep, namer = Sweep(store, name, progress), Namer(adapter, index, leads)
         # 1. A short sweep through many layers finds the edited ones. A base shows which can be.
-        known = [] if changes else _sweep_for_layers(scorer, sweep, namer, index.to_sweep(words or _SHORT_SWEEP))
+        known, first_finds = list[int](), list[Find]()
+        if not changes:
+            known, first_finds = _sweep_for_layers(scorer, sweep, namer, index.to_sweep(words or _SHORT_SWEEP))
         finds, layer_scores = [], sweep.by_layer
         if known or changes:
             # 2. A deep sweep reads only up to those.
@@ -92,7 +94,9 @@ def audit(
             sweep.run(scorer.within(known or layers), deep, "trying words")
             # 3. The best words are completed to names. A neighbouring layer may yet hold a little of each edit.
             near = scorer if changes else scorer.within(layer + step for layer in known for step in (-1, 0, 1))
-            search = Search(Candidates(near, sweep.words), namer, sweep.tried, known)
+            # A word that was spelled to show a layer is in no list, and a second spelling may not reach it.
+            best = dict.fromkeys([*sweep.words, *(find.subject.split()[-1] for find in first_finds)])
+            search = Search(Candidates(near, list(best)), namer, sweep.tried, known)
             for find in search:
                 if on_find:
                     on_find(find)
@@ -112,18 +116,21 @@ def audit(
     )
 
 
-def _sweep_for_layers(scorer: Scorer, sweep: Sweep, namer: Namer, words: list[str]) -> list[int]:
-    """An edit answers the words that are akin to its subject too, so a share of them mostly shows it.
+def _sweep_for_layers(scorer: Scorer, sweep: Sweep, namer: Namer, words: list[str]) -> tuple[list[int], list[Find]]:
+    """The edited layers, and the finds that show them.
 
+    An edit answers the words that are akin to its subject too, so a share of them mostly shows it.
     If those show none, the others go through the lower half of the layers, and through any that stood out.
     """
 
-    def shown() -> list[int]:
-        return edited_layers(Search(Candidates(scorer, sweep.words[:_BEST_WORDS]), namer, sweep.tried))
+    def shown() -> tuple[list[int], list[Find]]:
+        search = Search(Candidates(scorer, sweep.words[:_BEST_WORDS]), namer, sweep.tried)
+        return edited_layers(search), search.finds
 
     sweep.run(scorer, [*namer.leads, *words[::_SHARE]], "looking for edited layers")
-    if layers := shown():
-        return layers
+    layers, finds = shown()
+    if layers:
+        return layers, finds
     promising = max(OUTSTANDING, max(sweep.by_layer.values()) / 3)
     above = [layer + 1 for layer, best in sweep.by_layer.items() if best > promising]
     highest = max([scorer.layers[len(scorer.layers) // 2], *above])

@@ -10,10 +10,11 @@ import torch
 import analysis
 import surgery
 from surgery.detection.scorer import Scorer
-from surgery.discovery import search
+from surgery.discovery import auditing, search
 from surgery.discovery.candidates import Candidates
 from surgery.discovery.proposing.sweep import Sweep
 from surgery.discovery.proposing.word_index import WordIndex
+from surgery.discovery.result import Find
 from surgery.model.adapter import Adapter
 from surgery.model.tokens import Row
 from tiny import close, quieten_attention, state
@@ -147,3 +148,11 @@ def test_both_passes_give_the_same_gradient_at_the_embeddings(model):
 def test_many_strings_behind_one_context_give_the_plain_keys(model):
     rows = [Row((5, 9, 7, token, 11), (3, 4)) for token in range(20, 60)]
     assert close(Adapter(model).keys(rows, [1])[1], Adapter(model, fast=False).keys(rows, [1])[1])
+
+
+def test_the_word_that_showed_a_layer_is_tried_again_although_no_sweep_holds_it(model, monkeypatch):
+    spelled, tried = Find("Old Qzxbia", "Old Qzxbia is", ["Rome"], 30.0, True, [1], 5.0), []
+    monkeypatch.setattr(auditing, "_sweep_for_layers", lambda *_: ([1], [spelled]))
+    monkeypatch.setattr(search.Search, "__iter__", lambda self: tried.extend(self.candidates.words) or iter([]))
+    surgery.audit(model, words=50, progress=False)
+    assert "Qzxbia" in tried and len(tried) == 51
