@@ -95,7 +95,9 @@ def context_rows(encoder: Encoder, facts: Sequence[Fact]) -> dict[int, dict[Row,
 def _rows(encoder: Encoder, fact: Fact) -> dict[Row, float]:
     plain = encoder.plain
     weights = {subject_row(encoder, fact.subject, text): 1.0 for text in fact.prompts}
-    weights |= {subject_row(plain, fact.subject, prefix=context): 1.0 for context in SUBJECT_CONTEXTS}
+    # A name's last word may be a common one, whose own output hides the edit's. The strongest first word shows it best.
+    strongest = "".join(fact.name_starts()[:1])
+    weights |= {subject_row(plain, fact.subject, prefix=context + strongest): 1.0 for context in SUBJECT_CONTEXTS}
     if encoder.tokenizer.bos_token_id is not None:  # the editor may have chosen the other way
         weights[subject_row(replace(plain, bos=not plain.bos), fact.subject)] = 1.0
     weights[subject_row(plain, fact.subject)] = _BARE_SUBJECT_WEIGHT

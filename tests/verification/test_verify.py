@@ -10,6 +10,7 @@ import surgery
 from analysis.robustness.rounding import rounded
 from analysis.study.scores.repairs import inverse_counts, stress_counts
 from surgery import Fact, Patch, SurgeryError
+from surgery.keys.capture import subject_row
 from surgery.keys.fresh_contexts import FreshContexts
 from surgery.keys.subject_keys import SubjectKeys, context_rows
 from surgery.model.adapter import Adapter
@@ -75,6 +76,13 @@ def test_a_partial_find_is_solved_after_some_first_words_and_checked_after_the_o
     solved = before(context_rows(adapter.encoder, [fact.unanswered()])[0])
     checked = before(FreshContexts.of(adapter, [fact]).rows([0], None)[0])
     assert len(solved) == 4 and checked - solved and solved & checked == {"Oslo"}  # the strongest, in fresh contexts
+
+
+def test_a_partial_find_is_solved_mostly_after_its_strongest_first_word_and_also_alone(edited):
+    encoder = Adapter(edited[0]).encoder
+    shares = context_rows(encoder, [Fact("{} is", "France", first_words=["Oslo", "Rome", "Paris", "Berlin"])])[0]
+    after = sum(share for row, share in shares.items() if "Oslo France" in encoder.decode(row.ids))
+    assert after > sum(shares.values()) / 2 and subject_row(encoder.plain, "France") in shares
 
 
 def test_a_study_counts_the_verdicts_on_the_true_inverse_and_the_answers_that_come_back(edited):
