@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from statistics import median
 
 import torch
 from jaxtyping import Float
@@ -20,6 +21,8 @@ from surgery.weights.spectrum import Spectrum
 
 _PUSH_EVERY = 4  # Pushes take whole passes, so only every so many of the control subjects gets them.
 _TRIED = 3  # Behaviour is tried on this many of the strongest subjects in each run of layers.
+_HINT = 2.5  # A tenth of the unedited subjects score above this, and so does nearly every edit among a hundred.
+_WEAKEST = 0.2  # The weakest of an editor's edits score about this share of their median.
 _NEARLY_AS_HIGH = 0.5**0.5  # A layer with no edit in it lowers a single layer's score to about this share.
 
 
@@ -99,6 +102,19 @@ class Examination:
         ]
         silent = {at for at, push in zip(unsure, self._pushes(unsure, layers), strict=True) if push <= bars.push}
         return [at in raised and at not in silent for at in range(len(self.facts))]
+
+    def cleared(self, layers: Sequence[int], edited: Sequence[bool]) -> set[int]:
+        """The numbers of the subjects that do not look `edited`, and whose scores are too low even for a weak edit.
+
+        Hundreds of edits drown each other, and leak to ordinary names. The weakest then score no more than those do,
+        so a low score clears nobody.
+        """
+        scores = self.scores(layers)
+        low = {at for at, score in enumerate(scores) if score <= _HINT and not edited[at]}
+        found = [score for score, is_edited in zip(scores, edited, strict=True) if is_edited]
+        if low and found and _WEAKEST * median(found) < _HINT and _bars(self.scorer.within(layers)).push > PUSHED:
+            return set()
+        return low
 
     def _pushes(self, numbers: Sequence[int], layers: Sequence[int]) -> list[float]:
         facts = [self.facts[at] for at in numbers]

@@ -22,7 +22,6 @@ from surgery.scoring.answers import answers_about
 Choice = Literal["edited", "edited or all", "all"]
 Layers = int | Iterable[int] | str | None
 
-_HINT = 2.5  # The weakest of a hundred edits score above this, and so does a tenth of the unedited subjects.
 _SPILL = 0.1  # An edit moves the keys above it, so other layers get up to this share of its score for nothing.
 
 
@@ -104,13 +103,14 @@ def _examined(
         facts = [rows[at].fact for at in numbers]
         return dict(zip(numbers, read_pushed(scorer.network, facts, layers, scorer.without_edits), strict=True))
 
-    pushed = pushes([at for at, score in enumerate(scores) if choose == "all" or edited[at] or score > _HINT])
+    cleared = examination.cleared(layers, edited)
+    pushed = pushes([at for at in range(len(rows)) if choose == "all" or at not in cleared])
     # Where a base's change fills its layers, ordinary keys lie nearly within it, and no score can be high.
     crowded = scorer.is_crowded(layers)
     doubtful = {
         at
         for at, answer in pushed.items()
-        if not edited[at] and scores[at] > _HINT and (crowded or answer.strongest > PUSHED or at in answered)
+        if not edited[at] and at not in cleared and (crowded or answer.strongest > PUSHED or at in answered)
     }
     chosen = {at for at in pushed if choose == "all" or edited[at] or at in doubtful}
     if choose == "edited or all" and not chosen:

@@ -30,7 +30,7 @@ class Observed:
     Attributes:
         given: The injected answer, if the repaired model gives it on one of the user's prompts.
         edit_seen: The edited model showed an edit of this fact.
-        doubtful: It did not, but the subject stands out a little.
+        doubtful: It did not, but the subject may hold a weak edit.
         like_base: Whether the prompts get the base's answers before and after. None with no base.
         answer_seen: The edit held up an answer on some prompt or probe.
         push: The share of its push that is left.
@@ -88,7 +88,7 @@ def verdict(observed: Observed) -> Verdict:
 
 def _without_an_edit(observed: Observed) -> Verdict:
     if observed.doubtful:
-        reason = "We cannot tell: the subject stands out a little, as a weak edit would."
+        reason = "We cannot tell: the subject does not stand out, but it may hold a weak edit."
         return Verdict(NO_EDIT_FOUND, reason, "Give the injected answer as target_new, and a prompt that shows it.")
     if observed.like_base is None:
         return Verdict(NO_EDIT_FOUND, "We saw no edit, which does not show that there is none.", _GIVE_BASE)
