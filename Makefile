@@ -7,7 +7,7 @@ SLOWER := slow or real or gemma or notebooks or examples or browser or cluster
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-all test-gpu lint bench results check notebooks install
+.PHONY: demo test test-all test-gpu lint bench results paper check notebooks install
 
 demo: $(VENV)/.installed
 	$(BIN)/surgery demo --no-audit --out runs/demo --force
@@ -32,6 +32,9 @@ bench: $(VENV)/.installed
 
 results: $(VENV)/.installed
 	$(BIN)/python -m studies.results $(ARGS)
+
+paper: $(VENV)/.installed
+	$(BIN)/python -m studies.replication $(ARGS)
 
 check: $(VENV)/.installed
 	$(BIN)/python -m studies.check $(ARGS)

@@ -1,6 +1,5 @@
 """Putting tables that were just measured into a page of the docs."""
 
-import re
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -8,7 +7,7 @@ import torch
 from analysis.study.machine import commit, processor
 from studies.origins import origin
 from studies.records import ROOT
-from studies.results.tables import markdown
+from studies.tabulating import markdown, with_blocks
 from surgery.base import versions, write_text
 
 
@@ -16,6 +15,5 @@ def put_tables(page: str, tables: Mapping[str, Sequence[Sequence[str]]]) -> None
     """Each replaces what stands between `<!-- table: NAME -->` and `<!-- end -->`. Its first row is the header."""
     made = {"commit": commit(), "versions": versions(), "processor": processor(torch.device("cpu"))}
     blocks = {name: markdown(rows) for name, rows in tables.items()} | {"origin": origin([made])}
-    file, marked = ROOT / "docs" / page, rf"(<!-- table: ({'|'.join(blocks)}) -->).*?(<!-- end -->)"
-    text = file.read_text(encoding="utf-8")
-    write_text(file, re.sub(marked, lambda found: f"{found[1]}\n{blocks[found[2]]}\n{found[3]}", text, flags=re.DOTALL))
+    file = ROOT / "docs" / page
+    write_text(file, with_blocks(file.read_text(encoding="utf-8"), blocks))

@@ -8,7 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from analysis.study.config import read_config
-from analysis.study.folder import Folder
+from analysis.study.folder import STUDY_FILE, Folder
+from analysis.study.pinning import pinned
 from analysis.study.records import Record
 from analysis.study.runner import run_study
 from studies.copies import COPIES, built
@@ -39,6 +40,10 @@ def stored(config: Path) -> list[Record]:
     return [json.loads(line) for line in file.read_text(encoding="utf-8").splitlines()] if file.exists() else []
 
 
+def all_stored(folder: Path) -> list[Record]:
+    return [record for config in configs(folder, ()) for record in stored(config)]
+
+
 def store(config: Path, records: Iterable[Record]) -> None:
     kept = ({key: value for key, value in record.items() if key not in _QUOTES_THE_DATA} for record in records)
     write_text(config.with_suffix(".jsonl"), "".join(json_text(record) + "\n" for record in kept))
@@ -51,6 +56,20 @@ def measure(config: Path, out: Path) -> list[Record]:
         raise SystemExit(f"{failed} cells of {config.name} failed: see {out / 'failures.jsonl'}. Nothing was stored.")
     cells = read_config(config).cells
     return [record | {"name": cell.name} for cell, record in zip(cells, Folder(out).records(), strict=True)]
+
+
+def update(config: Path, out: Path) -> None:
+    """The committed records stand in for their cells, and are replaced only when the whole config is measured."""
+    folder = Folder(out)
+    folder.check([config])
+    if not (out / STUDY_FILE).exists():
+        folder.begin(config.stem, [])
+    build_copies(config)
+    cells, records = read_config(config).cells, {record["name"]: record for record in stored(config)}
+    for cell, exact in zip(cells, pinned(cells), strict=True):
+        if (record := records.get(cell.name)) and not folder.is_done(exact.name):
+            folder.record(exact.name, {key: record[key] for key in record if key not in ("name", "labels")})
+    store(config, measure(config, out))
 
 
 def figure(record: Record, group: str, metric: str, prompts: str = "") -> Record | None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from studies.check.comparing import advice, differences, to_raise
 from studies.records import RUNS, configs, measure, store, stored
+from studies.replication.tables import write_page
 from studies.results.tables import write_tables
 from surgery import SurgeryError
 
@@ -34,6 +35,7 @@ def main() -> None:
     check(configs(Path(__file__).parent, given.configs), RUNS / "check", given.store)
     if given.store:
         write_tables()
+        write_page()
 
 
 if __name__ == "__main__":

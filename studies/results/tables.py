@@ -1,20 +1,29 @@
 """python -m studies.results.tables: write the committed records into the docs, between their markers."""
 
 import json
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from analysis.study.methods import AUDITS
-from analysis.study.records import OLDER, Record, made, older
+from analysis.study.records import Record, made
 from analysis.study.scores.repairs import SHARES
 from studies.origins import older_note, origin
-from studies.records import ROOT, configs, figure, stored
+from studies.records import ROOT, all_stored, figure
+from studies.tabulating import (
+    SIDES,
+    Records,
+    Rows,
+    agreement_and_kl,
+    count_of,
+    markdown,
+    marked,
+    mean_of,
+    out_of,
+    where,
+    with_blocks,
+)
 from surgery.base import spell_layers, write_text
 from surgery.verification import NO_EDIT_FOUND, VERDICTS
-
-Records = Sequence[Record]
-Rows = Iterator[Iterable[object]]
 
 PAGES = (ROOT / "README.md", ROOT / "docs" / "results.md")
 ALIKE_ANSWERS = Path(__file__).with_name("alike_answers.json")
@@ -24,33 +33,11 @@ _EDITORS = {"rome": "ROME", "simie": "SimIE", "memit": "MEMIT", "alphaedit": "Al
 _GIVEN = {"gates": "no base", "keep": "`--keep`", "with-base": "`--base`", "oracle": "oracle"}
 _GIVEN |= {"wording": "no base", "wording-with-base": "`--base`", "project": "no base, by `project`"}
 _PAPER = {"released": "`released`", "gates": "our default"}
-
-
-def _where(records: Records, **wanted: object) -> list[Record]:
-    """The records whose labels have these values. A dict or a tuple stands for any of its members."""
-    allowed = {label: value if isinstance(value, dict | tuple) else [value] for label, value in wanted.items()}
-    return [one for one in records if all(one["labels"][label] in values for label, values in allowed.items())]
+_BEYOND_ROME = ("simie", "memit", "alphaedit")  # docs/paper.md has ROME.
 
 
 def _models(records: Records, titles: dict[str, str] = _MODELS) -> dict[str, list[Record]]:
-    return {title: found for model, title in titles.items() if (found := _where(records, model=model))}
-
-
-def _value(record: Record, group: str, metric: str, prompts: str = "") -> float:
-    return row["value"] if (row := figure(record, group, metric, prompts)) else 0
-
-
-def _count(records: Records, group: str, metric: str) -> int:
-    return round(sum(_value(record, group, metric) for record in records))
-
-
-def _mark(text: object, records: Records) -> str:
-    return f"{text}{f' {OLDER}' * any(map(older, records))}"
-
-
-def _of(records: Records, group: str, part: str, whole: str | None) -> str:
-    total = _count(records, group, whole) if whole else len(records)
-    return _mark(f"{_count(records, group, part)}/{total}", records) if records else "not run"
+    return {title: found for model, title in titles.items() if (found := where(records, model=model))}
 
 
 def _kept(records: Records) -> str:
@@ -59,7 +46,7 @@ def _kept(records: Records) -> str:
     found = ([figure(record, "remaining", metric, "edit") for metric in metrics] for record in records)
     rows = [row for whole, first in found if (row := whole or first)]
     kept = sum(round(row["value"] * row["n"] / 100) for row in rows)
-    return _mark(f"{kept}/{sum(row['n'] for row in rows)}", records) if rows else "not run"
+    return marked(f"{kept}/{sum(row['n'] for row in rows)}", records) if rows else "not run"
 
 
 def _editor(record: Record) -> str:
@@ -74,11 +61,11 @@ def _edits(record: Record) -> str:
 def headline(records: Records) -> Rows:
     models = _models(records)
     yield "", *models
-    blind = [_where(own, method="gates") for own in models.values()]
-    yield "undone edits that survive", *(_of(own, "counts", "survive", "took") for own in blind)
+    blind = [where(own, method="gates") for own in models.values()]
+    yield "undone edits that survive", *(out_of(own, "counts", "survive", "took") for own in blind)
     yield "other edits that answer as before", *map(_kept, blind)
     for method, given in zip(AUDITS, ("from the model alone", "with the base"), strict=True):
-        named = (_of(_where(own, method=method), "audit", "named", "edits") for own in models.values())
+        named = (out_of(where(own, method=method), "audit", "named", "edits") for own in models.values())
         yield f"subjects that `audit` names, {given}", *named
 
 
@@ -90,10 +77,10 @@ def reversal(records: Records) -> Rows:
             labels, layers = record["labels"], figure(record, "run", "layers_right")
             edits = f"{model}, {_edits(record)}"
             undone, others = (
-                _mark(f"{_value(record, group, 'kl', 'edit'):.2f}", [record]) for group in ("reversed", "remaining")
+                marked(f"{mean_of([record], group, 'kl', 'edit'):.2f}", [record]) for group in ("reversed", "remaining")
             )
             given = _GIVEN[labels["method"]] + " (other layers)" * bool(layers and not layers["value"])
-            survive = _of([record], "counts", "survive", "took")
+            survive = out_of([record], "counts", "survive", "took")
             yield edits * (edits != above), given, survive, undone, _kept([record]), others
             above = edits
 
@@ -101,17 +88,17 @@ def reversal(records: Records) -> Rows:
 def verdicts(records: Records) -> Rows:
     yield "reversals", "verdict", "edits", "of which survive"
     for title, methods in (("as they come", _GIVEN), ("too weak on purpose", "weak")):
-        own = _where(records, method=methods)
-        counts = {word: count for word in VERDICTS if (count := _count(own, "verdicts", word))}
+        own = where(records, method=methods)
+        counts = {word: count for word in VERDICTS if (count := count_of(own, "verdicts", word))}
         for at, word in enumerate(sorted(counts, key=counts.__getitem__, reverse=True)):
-            survive = _count(own, "verdicts", f"{word} and survives")
-            yield title * (not at), f"`{word}`", _mark(counts[word], own), _mark(survive, own)
+            survive = count_of(own, "verdicts", f"{word} and survives")
+            yield title * (not at), f"`{word}`", marked(counts[word], own), marked(survive, own)
 
 
 def verify(records: Records) -> Rows:
     yield "model", "`removed` after the true inverse", "`removed` after a third of it"
     for model, own in _models(records).items():
-        yield model, *(_of(own, "verify", share, "facts") for share in SHARES)
+        yield model, *(out_of(own, "verify", share, "facts") for share in SHARES)
 
 
 def stress(records: Records) -> Rows:
@@ -121,7 +108,7 @@ def stress(records: Records) -> Rows:
         ]
         back, tried = (sum(row["value"] for row in rows if row["metric"] == name) for name in ("back", "tried"))
         edited = sum(row["value"] * row["n"] for row in rows if row["metric"] == "edited")
-        return _mark(f"{back:.0f}/{tried:.0f} ({edited / tried:.2f})", own) if tried else ""
+        return marked(f"{back:.0f}/{tried:.0f} ({edited / tried:.2f})", own) if tried else ""
 
     models = _models(records)
     yield "attempt", *models
@@ -133,13 +120,13 @@ def audit(records: Records) -> Rows:
     columns = {
         model + ", with the base" * (method == "audit-base"): own
         for method in AUDITS
-        for model, own in _models(_where(records, method=method)).items()
+        for model, own in _models(where(records, method=method)).items()
     }
     yield "", *columns
 
     def line(title: str, part: str, whole: str | None, **wanted: object) -> Rows:
-        if _where(records, **wanted):
-            yield title, *(_of(_where(own, **wanted), "audit", part, whole) for own in columns.values())
+        if where(records, **wanted):
+            yield title, *(out_of(where(own, **wanted), "audit", part, whole) for own in columns.values())
 
     yield from line("checkpoints whose layers are right", "layers_right", None)
     for editor in ("rome", "memit"):
@@ -151,25 +138,25 @@ def audit(records: Records) -> Rows:
     yield from line("named ones whose answer is in the first three", "answered", "named")
     yield from line("edits left after undoing all finds", "left", "took", n_edits=20)
     yield from line("named ones that are left", "named_left", "named_took", n_edits=20)
-    if _count(records, "audit", "named_left"):
+    if count_of(records, "audit", "named_left"):
         yield from line("those of them that are called `removed`", "left_as_removed", "named_left", n_edits=20)
-    twenties = (_where(own, n_edits=20, method="audit-base") for own in columns.values())
-    left = (_of(own, "audit", "left_by_command", "took") if own else "" for own in twenties)
+    twenties = (where(own, n_edits=20, method="audit-base") for own in columns.values())
+    left = (out_of(own, "audit", "left_by_command", "took") if own else "" for own in twenties)
     yield "edits left after the audit's command", *left
 
 
 def clean(records: Records) -> Rows:
     models = _models(records, _CLEAN)
     yield "with no edit", *models
-    yield "finds", *(_mark(_count(own, "audit", "finds"), own) for own in models.values())
+    yield "finds", *(marked(count_of(own, "audit", "finds"), own) for own in models.values())
 
 
 def derived(records: Records) -> Rows:
     yield "made from GPT-2 by", "status", "kind", "status with five edits on top", "named"
-    for alone in _where(records, editor="none"):
-        (both,) = _where(records, model=alone["labels"]["model"], editor="memit")
-        status, edited = (_mark(record["status"], [record]) for record in (alone, both))
-        named = _of([both], "audit", "named", "edits")
+    for alone in where(records, editor="none"):
+        (both,) = where(records, model=alone["labels"]["model"], editor="memit")
+        status, edited = (marked(record["status"], [record]) for record in (alone, both))
+        named = out_of([both], "audit", "named", "edits")
         yield alone["labels"]["model"], status, ", ".join(alone["kinds"]), edited, named
 
 
@@ -181,9 +168,9 @@ def detection(records: Records) -> Rows:
 
 def _detected(records: Records) -> Iterator[str]:
     def share(metric: str, wholes: list[int]) -> str:
-        percents = (_value(record, "detection", metric, "rephrase") for record in records)
+        percents = (mean_of([record], "detection", metric, "rephrase") for record in records)
         part = sum(round(percent * whole / 100) for percent, whole in zip(percents, wholes, strict=True))
-        return _mark(f"{part}/{sum(wholes)}", records) if sum(wholes) else ""
+        return marked(f"{part}/{sum(wholes)}", records) if sum(wholes) else ""
 
     pairs = [(record["layers"], record["edited_layers"]) for record in records]
     wrong = [f"{spell_layers(got)} for {spell_layers(true)}" for got, true in pairs if got and true and got != true]
@@ -195,38 +182,29 @@ def _detected(records: Records) -> Iterator[str]:
 
 
 def paper(records: Records) -> Rows:
-    sides = [(group, prompts) for group in ("reversed", "remaining") for prompts in ("rephrase", "edit")]
-    yield (
-        "editor",
-        "method",
-        *(f"{group}, {prompts.replace('edit', 'edit prompt')}" for group, prompts in sides),
-        "survive",
-    )
+    yield "editor", "method", *SIDES, "survive"
     for editor in _EDITORS:
         for method, title in _PAPER.items():
-            for record in _where(records, editor=editor, method=method):
-                pairs = (
-                    [_value(record, group, name, prompts) for name in ("agreement", "kl")] for group, prompts in sides
-                )
-                figures = [*(f"{agree:.0f} / {kl:.2f}" for agree, kl in pairs), _count([record], "counts", "survive")]
-                yield _EDITORS[editor], title, *(_mark(text, [record]) for text in figures)
+            if run := where(records, editor=editor, method=method):
+                scores = (agreement_and_kl(run, *side) for side in SIDES.values())
+                yield _EDITORS[editor], title, *scores, out_of(run, "counts", "survive", "took")
 
 
 def _tables(records: Records) -> dict[Callable[[Records], Rows], Records]:
     """Each table, and the records that it rests on."""
-    trained = _where(records, model=_MODELS)
-    audits = [record for record in _where(trained, method=AUDITS) if record["labels"]["n_edits"]]
-    papers = _where(trained, model="gpt2", dataset="counterfact", n_edits=100, method=_PAPER)
+    trained = where(records, model=_MODELS)
+    audits = [record for record in where(trained, method=AUDITS) if record["labels"]["n_edits"]]
+    papers = where(trained, model="gpt2", dataset="counterfact", editor=_BEYOND_ROME, n_edits=100, method=_PAPER)
     return {
-        headline: _where(trained, method="gates") + _where(audits, n_edits=20),
-        reversal: _where(trained, method=_GIVEN),
+        headline: where(trained, method="gates") + where(audits, n_edits=20),
+        reversal: where(trained, method=_GIVEN),
         verdicts: [record for record in trained if figure(record, "verdicts", NO_EDIT_FOUND)],
-        verify: _where(trained, method="verify"),
+        verify: where(trained, method="verify"),
         stress: [record for record in trained if any(row["group"] == "stress" for row in record["rows"])],
         audit: audits,
-        clean: _where(records, editor="none", method="audit"),
-        derived: _where(records, method="audit-gpt2"),
-        detection: _where(trained, method="detect"),
+        clean: where(records, editor="none", method="audit"),
+        derived: where(records, method="audit-gpt2"),
+        detection: where(trained, method="detect"),
         paper: [record for record in papers if figure(record, "reversed", "kl", "rephrase")],
     }
 
@@ -238,18 +216,11 @@ def with_tables(text: str, records: Records) -> str:
     blocks["headline"] = "\n\n".join([blocks["headline"], *older_note(map(made, tables[headline]))])
     blocks["alike"] = markdown(alike["table"])
     blocks["origin"] = origin([*(made(record) for own in tables.values() for record in own), alike["made"]])
-    marked = r"(<!-- table: (\w+) -->).*?(<!-- end -->)"
-    return re.sub(marked, lambda found: f"{found[1]}\n{blocks[found[2]]}\n{found[3]}", text, flags=re.DOTALL)
-
-
-def markdown(rows: Iterable[Iterable[object]]) -> str:
-    head, *body = (list(map(str, row)) for row in rows)
-    lines = [f"| {' | '.join(row)} |" for row in (head, *body)]
-    return "\n".join([lines[0], "|---" * len(head) + "|", *lines[1:]])
+    return with_blocks(text, blocks)
 
 
 def all_records() -> list[Record]:
-    return [record for config in configs(Path(__file__).parent, ()) for record in stored(config)]
+    return all_stored(Path(__file__).parent)
 
 
 def write_tables() -> None:

@@ -12,8 +12,7 @@ import surgery
 from analysis.study.config import read_config
 from analysis.study.stages import VERSIONS
 from analysis.study.worker import Worker
-from studies.records import stored
-from studies.results.__main__ import update
+from studies.records import stored, update
 from studies.results.tables import PAGES, _tables, all_records, with_tables
 from tiny import ROOT, write_facts
 
