@@ -21,11 +21,13 @@ _USUAL = {
     "reversing": reversing.against_the_loop,
     "layers": reversing.over_layers,
     "facts": reversing.over_facts,
+    "edits": reversing.over_edits,
     "hooks": hooking.run,
     "lora": loras.careful,
     "half": half_precision.run,
     "audit": auditing.run,
     "1b": large.whole_commands,
+    "1b_base": large.with_a_named_base,
     "1b_lora": loras.large,
     "8b": large.one_wide_layer,
 }
@@ -46,7 +48,7 @@ def main() -> None:
     parser.add_argument("--facts", type=Path, help="CounterFact. Default: model-written facts of a similar length.")
     parser.add_argument("--keep", type=Path, help="A folder that keeps the edited checkpoints for the next run.")
     parser.add_argument("--device", type=torch.device, default="cpu", help="Such as cuda:1. Default: cpu.")
-    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="Time that checkout's audit beside ours.")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="Time that checkout beside this one.")
     parser.add_argument("--tiny", action="store_true", help="Tiny random models, only to see that the parts run.")
     parser.add_argument("--write", action="store_true", help="Put the table into docs/performance.md.")
     given = parser.parse_args()

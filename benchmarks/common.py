@@ -38,7 +38,7 @@ class Bench:
     kept: Path
     scratch: Path
     tiny: bool
-    against: Path | None = None  # another checkout, whose audit is timed beside ours
+    against: Path | None = None  # another checkout, whose audit and first reversals are timed beside ours
     device: torch.device | str = "cpu"
     _fetched: dict[str, Path] = field(default_factory=dict)
     _reversals: dict[str, Cost] = field(default_factory=dict)
@@ -46,8 +46,9 @@ class Bench:
     @cached_property
     def facts(self) -> list[surgery.Fact]:
         if self.file:
-            return surgery.read_facts(self.file)[:500]
+            return surgery.read_facts(self.file)[:1000]
         kinds = ("Hall", "Society", "Prize", "Line", "Park", "School", "Press", "Cup")
+        kinds += ("Bridge", "Club", "Fund", "Gallery", "Harbour", "Mill", "Review", "Trust")
         return [
             surgery.Fact(
                 "{} is based in", f"{name} {kind}", "Oslo", rephrases=[EDITOR_PREFIXES[at % 10] + "{} is found in"]
@@ -86,14 +87,18 @@ class Bench:
         return self.made(f"edited-{digest(*map(repr, how))}", _edit, *how)
 
     def reversal(self, folder: Path, count: int, dtype: str | None = None, **options: Any) -> Cost:
-        """The time of `reverse` with an empty cache, and its peak memory beside the loaded model."""
+        """Of the first `count` facts, from their rephrases."""
         if self.tiny:  # where nothing would be found
             quick = {} if "method" in options else {"fit_steps": 2}
             options = WHATEVER_IS_FOUND | {"layers": [1]} | quick | options | {"rank": 4}
         how = folder, self.rephrases(count), dtype, options
         if repr(how) not in self._reversals:
-            self._reversals[repr(how)] = apart(_reverse, self.new_folder(), self.device, *how)
+            self._reversals[repr(how)] = self.call(folder, _reverse, self.rephrases(count), options, dtype=dtype)
         return self._reversals[repr(how)]
+
+    def call(self, folder: Path, work: Callable[..., None], *arguments: Any, dtype: str | None = None) -> Cost:
+        """The time of `work(model, *arguments)` with an empty cache, and its peak memory beside the loaded model."""
+        return apart(_measured, self.new_folder(), self.device, folder, dtype, work, arguments)
 
     def new_folder(self) -> Path:
         return Path(tempfile.mkdtemp(dir=self.scratch))
@@ -124,18 +129,20 @@ def _edit(
     surgery.save(model, folder)
 
 
-def _reverse(
-    cache: Path, device: Any, folder: Path, facts: list[surgery.Fact], dtype: str | None, options: dict[str, Any]
+def _measured(
+    cache: Path, device: Any, folder: Path, dtype: str | None, work: Callable[..., None], arguments: Sequence[Any]
 ) -> Cost:
     os.environ["LENS_SURGERY_CACHE"] = str(cache)
     model = surgery.load(folder, device=device, dtype=dtype)
     for part in model.parameters():
         part.detach().amax()  # mapped weights count only once they are read
-    loaded, results = present_bytes(), []
-    time = seconds(lambda: results.append(surgery.reverse(model, facts, progress=False, **options)))
-    if not results[0].layers:
+    loaded = present_bytes()
+    return Cost(seconds(lambda: work(model, *arguments)), peak_bytes() - loaded)
+
+
+def _reverse(model: Any, facts: list[surgery.Fact], options: dict[str, Any]) -> None:
+    if not surgery.reverse(model, facts, progress=False, **options).layers:
         raise RuntimeError("nothing looked edited, so this was not the time of a reversal")
-    return Cost(time, peak_bytes() - loaded)
 
 
 def speed_up(work: str, baseline: float, ours: float) -> Row:
@@ -150,13 +157,23 @@ def memory_ratio(work: str, other: int, ours: int) -> Row:
     return work, f"{other / 1e9:.2f} GB", f"{ours / 1e9:.2f} GB", f"{ours / other:.2f}×"
 
 
+def growth(work: str, other: Cost, ours: Cost) -> Row:
+    """Of the time, and of the memory beside the weights."""
+    both = (f"{cost.seconds:.0f} s, {cost.bytes / 1e9:.1f} GB" for cost in (other, ours))
+    return work, *both, f"{ours.seconds / other.seconds:.1f}×, {ours.bytes / other.bytes:.1f}×"
+
+
 def alone(work: str, cost: Cost) -> Row:
     return work, "", f"{cost.seconds:.0f} s, {cost.bytes / 1e9:.1f} GB beside the weights", ""
 
 
 def beside_weights(cost: Cost, folder: Path) -> Cost:
     """A command's cost less its checkpoint's size. Python and torch themselves stay in."""
-    return Cost(cost.seconds, cost.bytes - sum(file.stat().st_size for file in folder.glob("*.safetensors")))
+    return Cost(cost.seconds, cost.bytes - weights_size(folder))
+
+
+def weights_size(folder: Path) -> int:
+    return sum(file.stat().st_size for file in folder.glob("*.safetensors"))
 
 
 def share_of_peak(work: str, rate: float) -> Row:

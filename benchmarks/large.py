@@ -2,9 +2,17 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-from benchmarks.common import WHATEVER_IS_FOUND, Bench, Row, alone, beside_weights
+import torch
+
+import analysis
+import surgery
+from benchmarks.common import WHATEVER_IS_FOUND, Bench, Row, alone, beside_weights, memory_ratio, weights_size
 from benchmarks.measuring import command
+from surgery.model.network import Network
+from surgery.weights.low_rank import LowRank
+from surgery.weights.patch import make_patch
 
 
 def whole_commands(bench: Bench) -> Iterator[Row]:
@@ -17,6 +25,25 @@ def whole_commands(bench: Bench) -> Iterator[Row]:
         yield alone(f"{shape}: `surgery reverse` of one fact in a given layer", beside_weights(cost, folder))
         cost = command("audit", folder, *audit)[0]
         yield alone(f"{shape}: `surgery audit --base --words 2000`", beside_weights(cost, folder))
+
+
+def with_a_named_base(bench: Bench) -> Iterator[Row]:
+    folder, base = _edited(bench, "1b", 2, 3), bench.clean("1b")
+    for name, work in (("trace_edit", _trace), ("verify", _verify)):
+        cost = bench.call(folder, work, bench.facts[0], base)
+        row = f"Llama-3.2-1B's shape in bfloat16: memory of `{name}` with a named base, against the weights"
+        yield memory_ratio(row, weights_size(folder), cost.bytes)
+
+
+def _trace(model: Any, fact: surgery.Fact, base: Path) -> None:
+    analysis.trace_edit(model, base, fact, layers=[3])
+
+
+def _verify(model: Any, fact: surgery.Fact, base: Path) -> None:
+    """Random weights hold no fact to repair, so any patch will do."""
+    network = Network(model)
+    change = LowRank(*(torch.full((width, 1), 0.01) for width in network.weight(3).shape))
+    surgery.verify(model, fact, make_patch(network, {3: change}), base=base, progress=False)
 
 
 def one_wide_layer(bench: Bench) -> Iterator[Row]:

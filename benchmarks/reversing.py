@@ -1,14 +1,18 @@
 """Reversals: against the baseline's loop, and as the layers and the facts grow."""
 
+import json
+import os
+import subprocess
+import sys
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
 import surgery
 from benchmarks import baselines
-from benchmarks.common import TRAINED, Bench, Row, memory_ratio, share_of_peak, speed_up, time_ratio
+from benchmarks.common import TRAINED, Bench, Row, growth, share_of_peak, speed_up, time_ratio
 from benchmarks.measuring import command, seconds
 from surgery.model.network import Network
 from surgery.reversal.gate_optimiser import GateOptimiser
@@ -30,15 +34,22 @@ def first_run(bench: Bench) -> Iterator[Row]:
 
 
 def second_call(bench: Bench) -> Iterator[Row]:
-    model, (first, second) = surgery.load(_one_layer(bench, "GPT-2", 20), device="cpu"), bench.rephrases(2)
-    tokens, how = surgery.hooks.tokenize(model, second).tokens, {"layers": [1], "rank": 4} if bench.tiny else {}
-    with bench.empty_cache():
-        cold, warm = (seconds(partial(surgery.reverse, model, own, progress=False, **how)) for own in (first, second))
-    with torch.no_grad():
-        one = seconds(lambda: model(tokens), 21)
+    cold, warm = _two_reversals(bench, Path(surgery.__file__).parents[1])
     yield time_ratio("GPT-2: a second reversal of one fact, against the first", cold, warm)
-    work = f"GPT-2: that second reversal, against a pass of its {tokens.shape[1]} tokens"
-    yield work, f"{one:.3f} s", f"{warm:.1f} s", f"{warm / one:.0f}×"
+    if bench.against:
+        other_cold, other_warm = _two_reversals(bench, bench.against)
+        yield time_ratio("GPT-2: that first reversal, against another checkout's", other_cold, cold)
+        yield time_ratio("GPT-2: that second reversal, against another checkout's", other_warm, warm)
+
+
+def _two_reversals(bench: Bench, checkout: Path) -> list[float]:
+    facts = [{"prompt": fact.prompt, "subject": fact.subject} for fact in bench.rephrases(2)]
+    options = {"layers": [1], "rank": 4} if bench.tiny else {}
+    script, folder = Path(__file__).with_name("two_reversals.py"), _one_layer(bench, "GPT-2", 20)
+    with bench.empty_cache():
+        line = [sys.executable, script, folder, json.dumps(facts), json.dumps(options)]
+        printed = subprocess.check_output(line, env=os.environ | {"PYTHONPATH": str(checkout)}, text=True)
+    return [float(time) for time in printed.split()]
 
 
 def against_the_loop(bench: Bench) -> Iterator[Row]:
@@ -61,9 +72,21 @@ def over_facts(bench: Bench) -> Iterator[Row]:
     few, usual, many = (
         bench.reversal(_one_layer(bench, "GPT-2", max(count, _FACTS)), count, layers=[3]) for count in (5, _FACTS, 500)
     )
-    for work, small, large in (("50 facts against 5", few, usual), ("500 facts against 50", usual, many)):
-        yield time_ratio(f"GPT-2: {work}", small.seconds, large.seconds)
-        yield memory_ratio(f"GPT-2: {work}, memory beside the weights", small.bytes, large.bytes)
+    yield growth("GPT-2: undoing 50 facts, against 5", few, usual)
+    yield growth("GPT-2: undoing 500 facts, against 50", usual, many)
+
+
+def over_edits(bench: Bench) -> Iterator[Row]:
+    """The layers are not given."""
+    few, many = (bench.edited("GPT-2", count, range(2, 5)) for count in (100, 1000))
+    work = f"GPT-2: undoing {_FACTS} of 1,000 MEMIT edits, against {_FACTS} of 100"
+    yield growth(work, bench.reversal(few, _FACTS), bench.reversal(many, _FACTS))
+    costs = (bench.call(folder, _split, bench.rephrases(count)) for folder, count in ((few, 100), (many, 1000)))
+    yield growth("GPT-2: a split of those 1,000, against the 100", *costs)
+
+
+def _split(model: Any, facts: list[surgery.Fact]) -> None:
+    surgery.split(model, facts, progress=False)
 
 
 def epochs(bench: Bench) -> Iterator[Row]:
