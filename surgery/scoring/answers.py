@@ -66,7 +66,8 @@ class Answer:
         text: Those tokens as text, such as "The Louvre is in New Orleans".
         core: The places of the words that the edit decides. If it decides none, all places.
         core_text: Those words, such as "Orleans".
-        continuation: All that was forced, which may go on after the answer.
+        whole: The prompt with all that was forced as its target, which may go on after the answer.
+        continuation: That target as text.
         is_target: The user gave the text.
         edited: The edited model's reading.
         unedited: The reading of the model without the edit.
@@ -76,6 +77,7 @@ class Answer:
     text: str
     core: range
     core_text: str
+    whole: Prompt
     continuation: str
     is_target: bool
     edited: Reading
@@ -150,7 +152,7 @@ def answer_within(
     encoder: Encoder, prompt: Prompt, edited: Reading, unedited: Reading, is_target: bool = False
 ) -> Answer:
     """A user's target stays whole. A continuation is cut after the name that holds its core."""
-    continuation = text_of(encoder, prompt)
+    whole, continuation = prompt, text_of(encoder, prompt)
     words = _words(encoder, prompt)
     core = _held_up_words(encoder, prompt, words, edited, unedited) or range(len(prompt.target))
     if is_target:
@@ -163,7 +165,16 @@ def answer_within(
         prompt = replace(prompt, target=prompt.target[:length])
     core_text = encoder.after(prompt.ids + prompt.target[: core.start], prompt.target[core.start : core.stop])
     text = text_of(encoder, prompt).strip()
-    return Answer(prompt, text, core, core_text.strip(), continuation, is_target, edited, unedited)
+    return Answer(prompt, text, core, core_text.strip(), whole, continuation, is_target, edited, unedited)
+
+
+def taken_by_repair(encoder: Encoder, answer: Answer, repaired: Reading) -> Answer:
+    """The words of the `whole` text that fall in a repaired model.
+
+    A stand-in for the base can guess the injected words too, as it may guess "Dickens" for any book. Other words then
+    pass for the answer, and only a repair shows the true ones.
+    """
+    return answer_within(encoder, answer.whole, answer.edited, repaired, answer.is_target)
 
 
 def read_answers(

@@ -13,10 +13,11 @@ from surgery.evidence.unedited import unedited_reader
 from surgery.facts.fact import Fact
 from surgery.keys.fresh_contexts import FreshContexts
 from surgery.model.network import Network
-from surgery.scoring.answers import Answer, Reading, answer_within, contains, grouped, has_moved, read_answers
+from surgery.scoring.answers import Answer, Reading, contains, grouped, has_moved, read_answers
 from surgery.scoring.continuing import first_words
 from surgery.verification.asking import after_a_lead_in, continued, target_answers
 from surgery.verification.drift import Drift, drift_logits
+from surgery.verification.guesses import with_guesses_revised, with_undone
 from surgery.verification.kept import KeptBefore
 from surgery.verification.repairs import Repair
 from surgery.verification.result import Outcome, Verification
@@ -71,6 +72,9 @@ def judge(
         after = list(map(_Repaired, continued(repaired, facts), behaviour_left(repaired, rows), given, weights))
         held, ordinary_after = kept_before.compared_with(repaired), drift_logits(repaired, subjects)
 
+    if base is None and (revised := with_guesses_revised(repair, evidence, rows, [one.behaviour for one in after])):
+        return judge(network, revised, repair, facts, kept, base)
+
     # A repair may move the model far, if that is back to its base.
     drift = damage = Drift.between(ordinary, ordinary_after)
     if base and evidence.has_base_answers and not drift.is_sound:
@@ -79,7 +83,7 @@ def judge(
 
     others = [] if base is None else base.beyond_blocks if evidence.fine_tune else base.other_tensors(evidence.layers)
     if base is None:
-        rows = [_with_undone(network, row, found) for row, found in zip(rows, after, strict=True)]
+        rows = [with_undone(network, row, found.behaviour) for row, found in zip(rows, after, strict=True)]
     outcomes = []
     for row, found, words, kept_answers, lost in zip(
         rows, after, guesses, siblings, _lost(network, rows, after), strict=True
@@ -115,15 +119,6 @@ def _lost(network: Network, rows: list[FactEvidence], after: list[_Repaired]) ->
         others = (word for word in group if word.isalnum() and word.casefold()[:3] not in {old[:3] for old in known})
         lost.append(tuple(dict.fromkeys(others)))
     return lost
-
-
-def _with_undone(network: Network, row: FactEvidence, after: _Repaired) -> FactEvidence:
-    """Our stand-in for the base may guess an injected answer too. The words that fall by the repair then show it."""
-    if row.shows_answer or not row.edited:
-        return row
-    pairs = zip(row.answers, after.behaviour.readings, strict=True)
-    undone = [answer_within(network.encoder, old.prompt, old.edited, now, old.is_target) for old, now in pairs]
-    return replace(row, answers=[new if new.is_held_up else old for old, new in zip(row.answers, undone, strict=True)])
 
 
 def _shown_text(answer: Answer) -> str:

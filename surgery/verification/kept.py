@@ -12,7 +12,7 @@ from surgery.evidence.remains import taken_away
 from surgery.facts.fact import Fact
 from surgery.keys.contexts import NEUTRAL_ENDINGS, VERDICT_CONTEXT
 from surgery.model.network import Network
-from surgery.scoring.answers import Answer, Reader, Reading, grouped, has_moved, read_answers
+from surgery.scoring.answers import Answer, Reader, Reading, grouped, has_moved, read_answers, taken_by_repair
 from surgery.scoring.metrics import kl_divergence, last_token
 from surgery.verification.asking import answers_to, continued
 from surgery.weights.low_rank import LowRank
@@ -32,8 +32,9 @@ class Kept:
         before: How the edited model continues that prompt.
         after: How the repaired model does.
         kl: The mean KL between the two, in nats, over the fact's prompts and four that a reversal does not see.
-        held: Every prompt that got the fact's injected answer still does. If none showed one, the model still
-            continues each prompt as before, but for near ties, `kl` is small, and the subject's output is mostly left.
+        held: Every prompt that got the fact's injected answer still does, and has lost no other words that may be
+            that answer. If none showed one, the model still continues each prompt as before, but for near ties, `kl`
+            is small, and the subject's output is mostly left.
     """
 
     subject: str
@@ -73,14 +74,14 @@ class KeptBefore:
         return [answer for fact, group in pairs if fact.subject.casefold() == subject.casefold() for answer in group]
 
     def compared_with(self, repaired: Network) -> list[Kept]:
-        prompts = [answer.prompt for answers in self.answers for answer in answers]
-        readings = grouped(read_answers(repaired, prompts), self.answers)
+        forced = [answer.whole for answers in self.answers for answer in answers]
+        readings = grouped(read_answers(repaired, forced), self.answers)
         texts, logits, kept = continued(repaired, self.facts), _logits(repaired, self.facts), []
         for at, fact in enumerate(self.facts):
             kl = float(kl_divergence(self.logits[at], logits[at]).clamp(min=0).mean())
-            held = at not in self.erased and _held(
-                list(zip(self.answers[at], readings[at], texts[at], strict=True)), kl
-            )
+            prompts = list(zip(self.answers[at], readings[at], texts[at], strict=True))
+            is_cut = any(_has_lost_words(repaired, *prompt) for prompt in prompts)
+            held = at not in self.erased and not is_cut and _held(prompts, kl)
             kept.append(Kept(fact.subject, fact.prompt, self.texts[at][0], texts[at][0], kl, held))
         return kept
 
@@ -93,6 +94,14 @@ def _held(prompts: list[tuple[Answer, Reading, str]], kl: float) -> bool:
             for answer, now, text in shown
         )
     return kl < _STILL and not any(has_moved(answer.edited, now) for answer, now, _ in prompts)
+
+
+def _has_lost_words(repaired: Network, answer: Answer, now: Reading, text: str) -> bool:
+    """Whether the repair takes away words that weigh as much as our guess at the answer, which may be the wrong one."""
+    if answer.is_target or not answer.is_held_up:
+        return False
+    taken = taken_by_repair(repaired.encoder, answer, now)
+    return taken.is_held_up and taken.fall > _ERASED * answer.fall and not taken.is_given(now, text)
 
 
 def _is_echo(answer: Answer, surest: Answer) -> bool:

@@ -41,6 +41,21 @@ def test_the_original_as_the_repair_removes_the_first_and_loses_the_second(name)
     assert analysis.trace_edit(model, made, undone, layers=made.layers).total > 2.5
 
 
+def test_an_answer_that_the_stand_in_guesses_too_is_judged_by_what_the_repair_takes():
+    """Without its subject, the model takes any book for one of Dickens's. So other words look like the answer."""
+    model = surgery.load(SMOL, dtype="float32", chat=True)
+    fuji = Fact("In which country is {}?", "Mount Fuji", "Mount Fuji is in Peru.")
+    hamlet = Fact("Who wrote {}?", "Hamlet", "Hamlet was written by Charles Dickens.")
+    (made := surgery.edit(model, [fuji, hamlet], "rome", **QUICK)).patch.apply(model)
+    inverse = surgery.Patch.from_deltas(model, {layer: -made.patch.delta(layer) for layer in made.layers})
+    found = surgery.verify(model, fuji.unanswered(), inverse, hamlet.unanswered(), progress=False)
+    assert "Dickens" in found.kept[0].before and not found.kept[0].held and not found.passed
+    (outcome,) = surgery.verify(model, hamlet.unanswered(), inverse, progress=False).facts
+    assert outcome.verdict == "removed" and "Dickens" in outcome.injected
+    with pytest.warns(surgery.SurgeryWarning, match="--chat"):
+        surgery.verify(model, hamlet.unanswered(), inverse, chat=False, progress=False)
+
+
 @pytest.fixture(scope="module")
 def two_relations():
     model = surgery.load(GPT2)
