@@ -9,7 +9,7 @@ from surgery.model.sites import Site
 from surgery.reversal.settings import ReverseSettings
 from surgery.scoring.answers import Answer
 from surgery.solving.examples import Listed
-from surgery.solving.fine_tunes import solve_parts
+from surgery.solving.fine_tunes import all_but_kept, solve_parts
 from surgery.weights.low_rank import LowRank
 
 
@@ -28,7 +28,7 @@ def untaught(
         return {site: -change for site, change in changes.items()}
     listed = [Listed(row.fact, row.answers, None if whole else 0, row.at_subject) for row in evidence.facts]
     listed += [Listed(fact, answers, 0 if whole else None) for fact, answers in kept.items()]
-    parts = solve_parts(network, changes, listed, False, settings.goes_on and not whole, seed, progress)
     if whole:
-        return {site: LowRank(part.left, part.right - changes[site].right) for site, part in parts.items()}
+        return {site: -part for site, part in all_but_kept(network, changes, listed, seed, progress).items()}
+    parts = solve_parts(network, changes, listed, False, settings.goes_on, seed, progress)
     return {site: LowRank(-(settings.strength or 1.0) * part.left, part.right) for site, part in parts.items()}

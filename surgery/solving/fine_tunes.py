@@ -5,7 +5,7 @@ It writes only what the change writes, so an adapter without it keeps its rank.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from jaxtyping import Float
@@ -35,11 +35,13 @@ _NO_OWNER = -1
 class _Inputs:
     """What each matrix gets at the examples' tokens, with each token's part, weight and factor on its target.
 
-    `asked` numbers the tokens of the user's prompts, and `subject_ends` those at which a subject ends.
+    `asked` numbers the tokens of the user's prompts, and `subject_ends` those at which a subject ends. The prompts
+    are read without the change, unless the `part_stays` and the rest goes.
     """
 
     spill: Spill
     subject_factor: float
+    part_stays: bool = False
     owners: list[int] = field(default_factory=list)
     weights: list[float] = field(default_factory=list)
     factors: list[float] = field(default_factory=list)
@@ -57,7 +59,7 @@ class _Inputs:
                 self.factors += [self.subject_factor if is_name and example.at_subject else 1.0 for is_name in named]
                 if example.owner is not None and not off:
                     self.subject_ends.append(first + len(example.prompt.subject) - 1)
-                if example.is_asked and example.owner is not None and off:
+                if example.is_asked and example.owner is not None and off != self.part_stays:
                     self.asked += range(first, len(self.owners))
 
 
@@ -110,8 +112,28 @@ def solve_parts(
         solved = {site: _solve(change, inputs, site, count, apart) for site, change in sites}
     parts: Parts = {site: found.parts for site, found in solved.items()}
     if goes_on:
-        parts = _improved(Trials.of(network, aims, count, changes), solved, progress)
+        trials = Trials.of(network, aims, count, changes)
+        parts = _improved(trials, solved, *_best_share(trials, solved), progress)
     return {site: _led_by_subject(parts[site], solved[site].subjects) for site in parts} if apart else parts
+
+
+@torch.no_grad()
+def all_but_kept(
+    network: Network, changes: Mapping[Site, LowRank], listed: Sequence[Listed], seed: int, progress: bool
+) -> Parts:
+    """The whole change, less the part of the `listed` facts that have an owner. Only those should still get it."""
+    examples, aims = examples_and_aims(network, listed, False, seed)
+    solved = {}
+    with spilling() as spill:
+        inputs = _Inputs(spill, _AT_SUBJECT, part_stays=True)
+        inputs.add(network, [example for example in examples if example.owner is not None], changes, off=False)
+        inputs.add(network, [example for example in examples if example.owner is None], changes, off=True)
+        for site, change in track(changes.items(), "solving each matrix", progress):
+            kept = _solve(change, inputs, site, 1, False)
+            solved[site] = replace(kept, parts=LowRank(change.left, change.right - kept.parts.right))
+    trials = Trials.of(network, [replace(aim, owner=0 if aim.owner is None else None) for aim in aims], 1, changes)
+    score = trials.score({site: found.parts for site, found in solved.items()})
+    return _improved(trials, solved, 1.0, score, progress)
 
 
 def _solve(change: LowRank, inputs: _Inputs, site: Site, count: int, apart: bool) -> _Solved:
@@ -142,9 +164,8 @@ def _within(change: LowRank, keys: Float[Tensor, "key d_in"], rank: int | None) 
     return LowRank(left, change.right @ (change.left.T @ left))
 
 
-def _improved(trials: Trials, solved: Mapping[Site, _Solved], progress: bool) -> Parts:
-    """The parts as they are if they do all that is asked, and else the best that a descent finds."""
-    share, score = _best_share(trials, solved)
+def _improved(trials: Trials, solved: Mapping[Site, _Solved], share: float, score: Score, progress: bool) -> Parts:
+    """This `share` of the parts if its `score` shows that all is done, and else the best that a descent finds."""
     steps = {site: torch.zeros_like(found.scales) for site, found in solved.items()}
 
     def parts_of() -> Parts:

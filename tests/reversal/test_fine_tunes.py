@@ -155,6 +155,12 @@ def test_the_method_global_needs_no_facts_for_an_adapter(folders, command, tmp_p
     assert tiny.close(ours, theirs, 1e-3)
 
 
+def test_the_method_global_leaves_only_the_facts_to_keep(adapted):
+    result = surgery.reverse(adapted, FRANCE.unanswered(), method="global", keep=JAPAN.unanswered(), **QUIET)
+    with result.patch.applied(adapted):
+        assert says(adapted) == [False, True, False]
+
+
 def test_a_state_that_harms_what_should_stay_never_beats_one_that_does_not():
     harmless = Score(loss=9.0, moved=0.1, lost=0, left=5)
     assert not Score(loss=0.1, moved=3.0, lost=0, left=0).beats(harmless)
