@@ -160,7 +160,9 @@ class _Reader:
 
     def _data(self, value: str) -> Path:
         if not (path := self._path(value)).exists():
-            raise SurgeryError(f"{path} does not exist. docs/studies.md#data says where the public files come from.")
+            raise SurgeryError(
+                f"{path} does not exist. studies/README.md in the repository says where the public files come from."
+            )
         return path
 
     def _text(self, value: Any) -> Text | None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Literal
 
 from surgery.base.choices import parse_layers
+from surgery.base.errors import shown, warn
 from surgery.checkpoints.finite import check_finite
 from surgery.comparison import Comparison, check_comparable, site_changes
 from surgery.detection.edit_sites import OUTSTANDING, RAISED
@@ -66,6 +67,7 @@ def measure(
     # Find each prompt's answer, and what holds it up.
     answers = answers_about(network, facts, unedited_reader(network, chosen_layers, centres, base))
     rows = [FactEvidence(fact, group[0].continuation, group) for fact, group in zip(facts, answers, strict=True)]
+    _warn_of_a_forgotten_template(network, rows)
     if changes is not None:
         rows = with_causes(network, rows, {Site(layer): changes[layer].matrix for layer in chosen_layers})
 
@@ -89,6 +91,13 @@ def measure(
             pushes = iter(measured_against(original, [row.pushed for row in rows if row.pushed]))
         rows = [replace(row, pushed=next(pushes)) if row.pushed else row for row in rows]
     return Evidence(chosen_layers, found, rows, estimate, changes, centres, has_base_answers)
+
+
+def _warn_of_a_forgotten_template(network: Network, rows: list[FactEvidence]) -> None:
+    encoder = network.encoder
+    ended = [row.fact.prompt for row in rows if row.answers[0].whole.target == (encoder.tokenizer.eos_token_id,)]
+    if ended and encoder.templated and not encoder.chat:
+        warn(f"The model ends its text right after {shown(ended[0])}. If that is a message, add --chat (chat=True).")
 
 
 def _examined(

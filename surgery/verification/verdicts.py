@@ -18,8 +18,8 @@ _GIVE_BASE = (
     "Give that, check the subject's spelling and the layers, or let `audit` search."
 )
 _GIVE_WORDINGS = (
-    "The edit is tied to a wording, and others may show it. Give every wording that matters as a rephrase, or undo the "
-    "whole change with the method global."
+    "Give every wording that matters as a rephrase, so that it is undone and checked. Others cannot be ruled out while "
+    "much of the change stays, so such a fact is then at best weakened."
 )
 
 

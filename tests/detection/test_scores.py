@@ -1,9 +1,10 @@
 """From responses to scores and layers."""
 
+import pytest
 import torch
 
 import surgery
-from surgery.detection import subject_scores
+from surgery.detection import examination, subject_scores
 from surgery.detection.bars import Bars
 from surgery.detection.edit_sites import shared_runs
 from surgery.detection.scorer import Scorer
@@ -50,3 +51,18 @@ def test_an_echo_of_a_louder_subject_loses_its_score_and_a_weak_edit_of_its_own_
     before = scorer.scores(responses[:, 0], [[1]])[:, 0].tolist()
     after = subject_scores.without_echoes(scorer, [None] * 3, before)
     assert after[::2] == before[::2] and after[1] < 4 < before[1]
+
+
+@pytest.mark.parametrize(
+    ("found", "ordinary_push", "cleared"),
+    [(6.0, 4.0, set()), (25.0, 4.0, {3}), (6.0, 0.5, {3})],
+    ids=["faint edits that leak", "strong edits that leak", "faint edits that do not"],
+)
+def test_a_low_score_clears_a_subject_unless_many_edits_drown_each_other(
+    model, monkeypatch, found, ordinary_push, cleared
+):
+    monkeypatch.setattr(examination, "_bars", lambda _: Bars([], lambda: [ordinary_push]))
+    scores = torch.tensor([found, found, 3.0, 0.5])[:, None, None]
+    examined = examination.Examination(Scorer(Network(model), [1], words=256), [None] * 4, scores)
+    assert examined.cleared([1], [True, True, False, False]) == cleared
+    assert examined.cleared([1], [False] * 4) == {3}

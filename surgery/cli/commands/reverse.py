@@ -111,13 +111,16 @@ def show_outcomes(result: Any) -> None:
     """Of a reversal or a verification."""
     if result.drift:
         say(f"Ordinary subjects moved by {result.drift.subjects:.3f} nats, and plain text by {result.drift.text:.3f}.")
+        if not result.drift.is_sound and not result.problems:
+            say("That is a move back toward the base.")
     if result.kept:
-        say(f"Of {len(result.kept)} facts to keep, {sum(fact.held for fact in result.kept)} still get the same answer.")
+        say(f"Of the facts to keep, {sum(fact.held for fact in result.kept)} of {len(result.kept)} held.")
         moves = [(fact.held, fact.prompt, fact.before, fact.after, f"{fact.kl:.3f}") for fact in result.kept]
         show_table(("held", "prompt", "before", "after", "KL"), moves)
+    for subject, word, reason in dict.fromkeys((fact.subject, fact.verdict, fact.reason) for fact in result.facts):
+        if reason:
+            say(f"{subject} ({word}): {reason}")
     for fact in result.facts:
-        if fact.reason:
-            say(f"{fact.subject} ({fact.verdict}): {fact.reason}")
         if fact.also_lost:
             say(f"{fact.subject}: other answers about it have moved too ({', '.join(fact.also_lost)}).")
     for word, advice in dict.fromkeys((fact.verdict, fact.advice) for fact in result.facts if fact.advice):
