@@ -15,6 +15,10 @@ from surgery.reversal.task import Solution, Task
 from surgery.weights.patch import make_patch
 from surgery.weights.tensor_files import Store
 
+# These are the paper's. Our small models' presets stop at a loss under which a rephrase's KL can already be, and allow
+# a δ so long that other edits are lost.
+_STOP, _ALPHAEDIT_CLAMP = 0.05, 0.75
+
 
 def solve(task: Task) -> Solution:
     task.check_reference(task.reference)
@@ -33,7 +37,8 @@ def _reedit(
     """With an empty history, on the reference's layers. Each fact is one edit, made for all of its prompts."""
     network = reference.network
     usual = preset_for(settings.editor, network.known_as or "scaled", network.n_layers)[1]
-    chosen = overridden(usual, {"corpus_tokens": settings.corpus_tokens, **(settings.editor_settings or {})})
+    search = {"stop": _STOP, "clamp": _ALPHAEDIT_CLAMP if settings.editor == "alphaedit" else usual.clamp}
+    chosen = overridden(usual, {**search, "corpus_tokens": settings.corpus_tokens, **(settings.editor_settings or {})})
     goals = []
     for fact in facts:
         goal = Goal.of(network.encoder, Fact(fact.prompt, fact.subject), chosen.prefixes)
