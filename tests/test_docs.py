@@ -28,7 +28,8 @@ from surgery.cli.app import _COMMANDS
 from surgery.cli.option_groups import with_option_groups
 from tiny import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "studies" / "README.md"]
+PAGES += sorted((ROOT / "docs").glob("*.md"))
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 OURS, NOT_RUN = ("surgery", "surgery-analysis"), ("make", "pip", "git", "source")
 FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)

@@ -129,7 +129,7 @@ def plot(records: Records) -> Figure:
     counts = sorted({record["labels"]["n_edits"] for record in records})
     panels = {"Undone edits that survive": _surviving_share, "Other edits that answer as before": _kept_share}
     for ax, (title, share) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        axes(ax, title, "MEMIT edits in GPT-2, of which 50 are undone", "%")
+        axes(ax, title, "edits in the model", "%")
         for at, method in enumerate(("gates", "oracle")):
             shares = [share(where(records, method=method, n_edits=count)) for count in counts]
             ax.plot(counts, shares, label=_METHODS[method], linestyle="--" if at else "-", **style(at))

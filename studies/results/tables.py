@@ -31,7 +31,7 @@ _MODELS = {"gpt2": "GPT-2", "smollm2": "SmolLM2", "gemma3-270m": "4-bit Gemma 3"
 _CLEAN = _MODELS | {"distilgpt2": "DistilGPT2"}
 _EDITORS = {"rome": "ROME", "simie": "SimIE", "memit": "MEMIT", "alphaedit": "AlphaEdit", "ft": "fine-tuning"}
 _GIVEN = {"gates": "no base", "keep": "`--keep`", "with-base": "`--base`", "oracle": "oracle"}
-_GIVEN |= {"wording": "no base", "wording-with-base": "`--base`", "project": "no base, by `project`"}
+_GIVEN |= {"wording": "no base", "wording-with-base": "`--base`"}
 _PAPER = {"released": "`released`", "gates": "our default"}
 _BEYOND_ROME = ("simie", "memit", "alphaedit")  # docs/paper.md has ROME.
 
@@ -70,19 +70,22 @@ def headline(records: Records) -> Rows:
 
 
 def reversal(records: Records) -> Rows:
-    yield "edits", "given", "survive", "KL from the original", "others kept", "their KL"
-    for model, own in _models(records).items():
-        above, titles = None, list(map(_edits, own))
-        for record in sorted(own, key=lambda record: titles.index(_edits(record))):
-            labels, layers = record["labels"], figure(record, "run", "layers_right")
-            edits = f"{model}, {_edits(record)}"
-            undone, others = (
-                marked(f"{mean_of([record], group, 'kl', 'edit'):.2f}", [record]) for group in ("reversed", "remaining")
-            )
-            given = _GIVEN[labels["method"]] + " (other layers)" * bool(layers and not layers["value"])
-            survive = out_of([record], "counts", "survive", "took")
-            yield edits * (edits != above), given, survive, undone, _kept([record]), others
-            above = edits
+    yield "edits", "given", "survive", "KL from the original", "others kept", "their KL", "by `project`"
+    for model, of_model in _models(records).items():
+        for edits in dict.fromkeys(map(_edits, of_model)):
+            runs = [record for record in of_model if _edits(record) == edits]
+            linear = where(runs, method="project")
+            for at, record in enumerate(where(runs, method=_GIVEN)):
+                method, layers = record["labels"]["method"], figure(record, "run", "layers_right")
+                given = _GIVEN[method] + (" (other layers)" if layers and not layers["value"] else "")
+                beside = "; ".join(_outcome(linear)[:3]) if linear and method == "gates" else ""
+                yield "" if at else f"{model}, {edits}", given, *_outcome([record]), beside
+
+
+def _outcome(run: Records) -> list[str]:
+    """The survivors, their KL, the others that are kept, and theirs."""
+    undone, others = (marked(f"{mean_of(run, group, 'kl', 'edit'):.2f}", run) for group in ("reversed", "remaining"))
+    return [out_of(run, "counts", "survive", "took"), undone, _kept(run), others]
 
 
 def verdicts(records: Records) -> Rows:
@@ -197,7 +200,7 @@ def _tables(records: Records) -> dict[Callable[[Records], Rows], Records]:
     papers = where(trained, model="gpt2", dataset="counterfact", editor=_BEYOND_ROME, n_edits=100, method=_PAPER)
     return {
         headline: where(trained, method="gates") + where(audits, n_edits=20),
-        reversal: where(trained, method=_GIVEN),
+        reversal: where(trained, method=(*_GIVEN, "project")),
         verdicts: [record for record in trained if figure(record, "verdicts", NO_EDIT_FOUND)],
         verify: where(trained, method="verify"),
         stress: [record for record in trained if any(row["group"] == "stress" for row in record["rows"])],
