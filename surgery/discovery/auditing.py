@@ -26,8 +26,8 @@ from surgery.model.torch_state import standard_torch
 from surgery.weights.spectrum import Spectrum
 from surgery.weights.tensor_files import Store
 
-_WORDS = 50_000  # These hold over half of all names' last words, and lead to most of the others.
-_ENDINGS_REACH = 3  # In edited layers, each last token of this many times as many words is tried.
+_WORDS = 50_000  # These hold over half of all names' last words, which is enough to show the edited layers.
+_DEEP_WORDS = 160_000  # These hold three quarters. With a third as many, two or three more of 20 edits stay unnamed.
 _WORDS_PER_KIN = 6  # For this many swept words, one more follows up a good one.
 _SHARE = 3  # One word in this many goes through all layers.
 _BEST_WORDS = 1024  # The edited layers are sought among this many of the best of those words.
@@ -61,7 +61,7 @@ def audit(
         allow_pickle: Read a base that has only `.bin` weights.
         progress: Show progress bars on standard error.
         chat: Accepted as by `reverse`. The search runs on plain text, where edits made under the template show too.
-        words: How many words of the lexicon to sweep, by default 50,000. Where edits show, the best lead to more.
+        words: How many words of the lexicon to sweep, by default 50,000, and 160,000 where edits show.
         base_revision: The commit, tag or branch of a base on the hub.
 
     Returns:
@@ -86,7 +86,7 @@ def audit(
         with network.coarse():
             index = WordIndex(network)
             sweep, namer = Sweep(index, store, name, progress), Namer(network, index, leads)
-            found = _searched(found, sweep, namer, comparison.edits if comparison else {}, words or _WORDS, on_find)
+            found = _searched(found, sweep, namer, comparison.edits if comparison else {}, words, on_find)
     if comparison:
         found = replace(found, unnamed=count_unnamed(comparison.edits, found.facts))
     if comparison and comparison.tensors:
@@ -110,22 +110,21 @@ def _searched(
     sweep: Sweep,
     namer: Namer,
     changes: Mapping[int, Spectrum],
-    words: int,
+    words: int | None,
     on_find: Callable[[Find], object] | None,
 ) -> Audit:
     """With the edits that words set off: in a base's `changes`, or else in the weights."""
     network, index = namer.network, namer.index
     # A clean first layer answers rare tokens as it would an edit, and editors do not write in the top third.
     layers = sorted(changes) or list(range(1, network.n_layers * 2 // 3 + 1)) or [0]
-    scorer, common = Scorer(network, layers, changes, _ORDINARY_WORDS), index.to_sweep(words)
+    scorer, common = Scorer(network, layers, changes, _ORDINARY_WORDS), index.to_sweep(words or _WORDS)
     # 1. A sweep through many layers finds the edited ones. A base shows which can be.
     known, first_names = ([], []) if changes else _sweep_for_layers(scorer, sweep, namer, common)
     by_layer = sweep.by_layer
     if known or changes:
-        # 2. More words go only through those. A key holds most of a word's last token, so one rare word stands
-        # for all that end like it, and those are tried only if it scores well.
-        edited, rare = scorer.within(known or layers), index.for_each_ending(_ENDINGS_REACH * len(common))
-        sweep.run(edited, [*namer.leads, *common, *rare], "trying words")
+        # 2. More words go only through those. A key holds most of a word's last token, so the best lead to their kin.
+        edited = scorer.within(known or layers)
+        sweep.run(edited, [*namer.leads, *index.to_sweep(words or _DEEP_WORDS)], "trying words")
         sweep.follow_up(edited, len(common) // _WORDS_PER_KIN)
         # 3. The best words are completed to names. A neighbouring layer may yet hold a little of each edit.
         near = scorer if changes else scorer.within(layer + step for layer in known for step in (-1, 0, 1))

@@ -28,8 +28,8 @@ _AFTER_A_SENTENCE = "So it is."
 _SAME = 0.03  # Any other wording of the context moves a score by this share.
 _CLEAR = 0.15  # By this share of its score, a subject's own word beats the words that merely end like it.
 # A nat of surprise costs this share of a score. A chance string scores up to a tenth more than the true word,
-# and is 12 to 25 nats less likely.
-_PER_NAT = 0.008
+# and is 20 nats less likely.
+_PER_NAT = 0.006
 _EXPECTED = 3.0  # The start of a name that the model knows raises its end by this many nats.
 _WEAK = 0.7  # Under this share of the strength of the model's other names, most words are near misses.
 

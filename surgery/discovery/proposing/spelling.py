@@ -15,12 +15,11 @@ from surgery.model.products import product
 from surgery.model.tokens import Row
 
 _VOCABULARY = 50_000  # Words are spelled from this many of the tokens that words use most.
-_PROPOSALS = 128  # This many strings are scored for each gradient, and fewer where each takes over two new tokens.
-_POOLED, _COMMON = 16, 4096  # The gradients of 16 tokens, spread over the 4,096 commonest, are summed.
-_SPELLED_ALIKE = 32  # This many listed words that begin like a spelling are tried, and as many that end like it.
+_PROPOSALS = 128  # This many strings are scored for each gradient, and as many listed words that are spelled alike.
+_POOLED, _COMMON = 32, 4096  # The gradients of 32 tokens, spread over the 4,096 commonest, are summed.
 _LEADERS = 8  # The mean response of this many of the best strings stands for the edit's.
 _LONGEST = 5  # A key holds next to nothing of the tokens before this many.
-_PRICE = 0.02  # A token must add this share of the score to stay, and a step as much to be repeated.
+_PRICE = 0.02  # A token must add this share of the score to stay.
 _STEM = " Mar"  # This stands for a word's unknown beginning.
 
 
@@ -57,9 +56,6 @@ class Speller:
             price = _PRICE * max(score for score, _ in tried.values())
             return sorted(tried, key=lambda word: price * len(tried[word][1]) - tried[word][0])
 
-        def gained(former: str) -> bool:
-            return tried[ranking[0]][0] > (1 + _PRICE) * tried[former][0]
-
         ranking = attempt(starts)
         for _ in range(3):
             before = ranking[0]
@@ -74,12 +70,12 @@ class Speller:
                         tokens = self.likely_tokens(objective, rows, place, 4 * _PROPOSALS)
                         proposed[leader, place] = self._variants(best, place, tokens)
                     variants = [word for word in proposed[leader, place] if word not in tried]
-                    ranking = attempt(variants[: 2 * _PROPOSALS // max(2, place + 1)])
-                    if not gained(leader):
+                    ranking = attempt(variants[:_PROPOSALS])
+                    if ranking[0] == leader:
                         break
             # The true word may be what was spelled with a stretch left out, or a listed word that is much like it.
-            ranking = attempt([*_shortened(ranking[0]), *self.index.spelled_like(ranking[0], _SPELLED_ALIKE)])
-            if not gained(before):
+            ranking = attempt([*_shortened(ranking[0]), *self.index.spelled_like(ranking[0], _PROPOSALS)])
+            if ranking[0] == before:
                 break
         return {word: tried[word][0] for word in ranking}
 

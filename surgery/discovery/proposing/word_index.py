@@ -54,10 +54,6 @@ class WordIndex:
         commonest = islice((at for at in range(len(self.words)) if at not in others), count - len(others))
         return [self.words[at] for at in (*commonest, *sorted(others))]
 
-    def for_each_ending(self, count: int) -> list[str]:
-        """Of the `count` commonest words, the first with each last token."""
-        return [self.words[alike[0]] for alike in self._by_ending.values() if alike[0] < count]
-
     def ending_in(self, tokens: Iterable[int], count: int) -> list[str]:
         """The `count` commonest words for each of these last tokens."""
         return [self.words[at] for token in tokens for at in self._by_ending.get(token, [])[:count]]
