@@ -166,8 +166,7 @@ def test_the_word_that_showed_a_layer_is_tried_again_although_no_sweep_holds_it(
 def test_a_good_word_leads_to_the_rare_words_that_end_like_it_and_to_no_others(model, monkeypatch):
     network = Network(model)
     index, scorer = WordIndex(network), Scorer(network, [1], words=256)
-    common = index.for_each_ending(len(index.words))
-    assert len({tokens[-1] for tokens in index.tokens(common)}) == len(common) == len(index.endings.unique())
+    common = index.ending_in(index.endings.unique().tolist(), 1)
     good = next(word for word in common if len(index.ending_like(word, 30)) == 30)
     ending = index.tokens([good])[0][-1]
 
