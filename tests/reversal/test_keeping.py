@@ -62,9 +62,7 @@ def test_the_command_uses_an_audits_layers_and_marks_and_a_list_of_names(command
     how = [*QUICK, "--set", "spare_unedited=false", "--out", tmp_path / "out"]
     done = command("reverse", checkpoint(), audit, "--keep", names, *how)
     run = json.loads((tmp_path / "out" / "run.json").read_text())
-    assert (
-        done.code == 1 and "1 no edit found" in done.out and "Of 3 facts to keep" in done.out and run["layers"] == [2]
-    )
+    assert done.code == 1 and "1 no edit found" in done.out and " of 3 held" in done.out and run["layers"] == [2]
     assert [fact["subject"] for fact in run["kept"]] == [FACTS[1].subject, "Oslo", "Lima"]
 
 
