@@ -190,7 +190,7 @@ def paper(records: Records) -> Rows:
         for method, title in _PAPER.items():
             if run := where(records, editor=editor, method=method):
                 scores = (agreement_and_kl(run, *side) for side in SIDES.values())
-                yield _EDITORS[editor], title, *scores, out_of(run, "counts", "survive", "took")
+                yield _EDITORS[editor], title, *scores, marked(count_of(run, "counts", "survive"), run)
 
 
 def _tables(records: Records) -> dict[Callable[[Records], Rows], Records]:
