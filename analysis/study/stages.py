@@ -9,7 +9,7 @@ from surgery.reversal import reverse_settings
 
 # Raise a number when that stage's method changes. `make check` says when. A stage can use those before it.
 # "paper" is the paper's optimiser under its own presets, which stays as it is when our default reversal changes.
-VERSIONS = {"editing": 1, "detection": 2, "paper": 1, "reversal": 3, "audit": 6}
+VERSIONS = {"editing": 1, "detection": 2, "paper": 1, "reversal": 3, "audit": 7}
 
 
 def stages_of(cell: Cell) -> dict[str, int]:

@@ -155,12 +155,12 @@ def clean(records: Records) -> Rows:
 
 
 def derived(records: Records) -> Rows:
-    yield "made from GPT-2 by", "status", "kind", "status with five edits on top", "named"
+    yield "made from GPT-2 by", "status", "kind", "status with five edits on top", "named", "finds that set off no edit"
     for alone in where(records, editor="none"):
         (both,) = where(records, model=alone["labels"]["model"], editor="memit")
         status, edited = (marked(record["status"], [record]) for record in (alone, both))
-        named = out_of([both], "audit", "named", "edits")
-        yield alone["labels"]["model"], status, ", ".join(alone["kinds"]), edited, named
+        counts = out_of([both], "audit", "named", "edits"), out_of([both], "audit", "false", "finds")
+        yield alone["labels"]["model"], status, ", ".join(alone["kinds"]), edited, *counts
 
 
 def detection(records: Records) -> Rows:

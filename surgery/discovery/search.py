@@ -25,6 +25,7 @@ from surgery.weights.spectrum import Spectrum
 _GROUPS = 40  # A round has this many groups. The weaker half shows how far unedited words get.
 _NEEDS_A_FIRST_WORD = 1.4  # A word needs one before it if that raises its score by more than this factor.
 _ALWAYS_TRIED = 4  # This many groups need no push to be tried, since a word like a subject may have none.
+_COMPLETION_GAIN = 2.0  # Completing a word that nobody edited can raise its score by up to this factor.
 
 
 class Search:
@@ -158,8 +159,10 @@ class Search:
         Completion raises any word's score, so the score before it counts for more.
         """
         usual, known = PUSHED_OFF_BASE if self.scorer.changes else PUSHED, bool(self.known & {*layers})
-        if score > 2 * self.layer_bar or (known and min(first_score, score) > self.layer_bar):
+        if score > _COMPLETION_GAIN * self.layer_bar or (known and min(first_score, score) > self.layer_bar):
             return usual / 2
+        if bars and max(first_score, score / _COMPLETION_GAIN) <= bars.score:
+            return None
         if score > self.layer_bar and (known or first_score > self.layer_bar):
             return usual
         # The lowest bar is not for a name that is doubtful itself: a clean layer's odd words would pass it.

@@ -11,6 +11,7 @@ from transformers import AutoModelForCausalLM
 
 import analysis
 import surgery
+from surgery.detection.bars import Bars
 from surgery.detection.scorer import Scorer
 from surgery.discovery import auditing, search
 from surgery.discovery.candidates import Candidates
@@ -190,6 +191,19 @@ def test_a_neighbouring_layer_holds_an_edit_only_if_it_writes_the_same_direction
     assert runs(torch.stack([edit, 0.3 * edit])[None]) == [[0, 1]]
     assert runs(torch.stack([edit, 0.6 * other])[None]) == [[0]]
     assert runs(torch.stack([torch.stack([edit, 0.6 * other]), torch.stack([0 * edit, other])])) == [[0], [1]]
+
+
+@pytest.mark.parametrize(
+    ("first_score", "score", "unedited", "may_pass"),
+    [(7.3, 13.0, 5.6, False), (7.3, 13.0, 2.0, True), (7.3, 18.0, 5.6, True), (8.8, 13.0, 5.6, True)],
+)
+def test_a_name_must_stand_out_by_more_than_its_completion_can_add(suspect, first_score, score, unedited, may_pass):
+    """The first case is a chance string that Gemma 3 once gave as a find, in a layer with one edit."""
+    candidates = Candidates(Scorer(Network(surgery.load(suspect)), [0]), ["France"])
+    name = Name("Clnot", "Clnot", score, "Clnot", partial=False, approximate=True)
+    bars = Bars([unedited] * 20, lambda: [0.0])
+    least = search.Search(candidates, None, 160_000, known=[0])._least_push(name, first_score, score, [0], bars)
+    assert (least is not None) == may_pass
 
 
 def test_an_adapter_is_compared_with_its_own_base_and_shows_the_given_facts_that_it_taught(command, tmp_path):
