@@ -46,7 +46,10 @@ class ModelOptions:
     revision: Annotated[str | None, _ModelOption(help="MODEL's commit, tag or branch on the hub.")] = None
 
     def load(self, name: str, base: str | None = None, base_revision: str | None = None) -> Any:
-        check_model_name(name, self.allow_pickle)
+        if base_revision and not base:
+            raise SurgeryError("--base-revision needs --base.")
+        for checkpoint in (name, base) if base else (name,):
+            check_model_name(checkpoint, self.allow_pickle)
         if self.dtype is not None:
             check_choice("--dtype", self.dtype, DTYPES)
         if not model_folders(name):

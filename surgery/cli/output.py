@@ -15,15 +15,8 @@ from surgery.cli.options import OutputOptions
 from surgery.cli.terminal import tell
 
 
-def check_paths(
-    output: OutputOptions,
-    model: str,
-    file: Path | None,
-    corpus: Path | None,
-    base: str | None = None,
-    *others: Path | None,
-) -> None:
-    check_output(output.out, output.force, [part for part in (model, file, corpus, base, *others) if part])
+def check_paths(output: OutputOptions, corpus: Path | None, *inputs: PathLike | None) -> None:
+    check_output(output.out, output.force, filter(None, (corpus, *inputs)))
     if corpus:
         check_corpus(corpus)
 

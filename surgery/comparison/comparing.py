@@ -17,6 +17,7 @@ from surgery.comparison.tensors.pairing import pair_tensors
 from surgery.comparison.tensors.swapping import swapped
 from surgery.model.network import Network
 from surgery.model.sites import other_sites
+from surgery.weights.differences import relative_difference
 from surgery.weights.patch import Patch, held_patch
 from surgery.weights.spectrum import Spectrum
 
@@ -97,7 +98,7 @@ def compare_with_base(
     if revision is not None and not source.named:
         raise SurgeryError("A revision belongs to a hub name, and the base is a loaded model.")
     if patch and other_sites(patch.sites):
-        return _trained_by(patch, source)
+        return _trained_by(network, patch, source)
     native = source.native_with(network)
     ours = Checkpoint.loaded(network, native)
     with source.opened(native) as theirs:
@@ -113,12 +114,13 @@ def compare_with_base(
     return Comparison(tensors, kinds.edits, theirs.commit, files, source, differing, outputs)
 
 
-def _trained_by(patch: Patch, source: Source) -> Comparison:
+def _trained_by(network: Network, patch: Patch, source: Source) -> Comparison:
     """A patch that reaches other matrices than editors do tells all that there is to compare."""
-    tensors = [
-        TensorChange(f"blocks.{site.layer}.{site.matrix}", 1.0, part.left.shape[1], kinds=(ADAPTER,))
-        for site, part in patch.by_site.items()
-    ]
+    tensors = []
+    for site, part in patch.by_site.items():
+        weight = network.weight(site)
+        size = relative_difference(weight, (-part).added_to(weight.float())) or 0.0
+        tensors.append(TensorChange(f"blocks.{site.layer}.{site.matrix}", size, part.left.shape[1], kinds=(ADAPTER,)))
     return Comparison(tensors, {}, None, lambda: ([], []), source, [], [])
 
 

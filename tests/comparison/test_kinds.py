@@ -14,6 +14,7 @@ from surgery.comparison import compare_with_base, tensor_rows
 from surgery.comparison.tensors import structure
 from surgery.discovery.result import Audit, checkpoint_fields
 from surgery.model.network import Network
+from surgery.model.sites import Site
 from surgery.model.unwrapping import unwrap
 from surgery.weights import differences
 from tiny import close
@@ -249,3 +250,11 @@ def test_the_base_runs_in_the_models_place(load, checkpoint, monkeypatch, name, 
         assert close(standing_in.keys(rows, [3])[3], Network(original).keys(rows, [3])[3])
         raise KeyboardInterrupt
     assert tiny.state(model) == before and torch.equal(network.keys(rows, [3])[3], own)
+
+
+def test_a_patch_beyond_the_mlp_outputs_is_given_its_true_size(base):
+    model, site = surgery.load(base), Site(2, "attn.o")
+    patch = surgery.Patch.from_deltas(model, {site: 0.03 * Network(model).weight(site)})
+    patch.apply(model)
+    (change,) = surgery.audit(model, patch, progress=False).tensors
+    assert change.size == pytest.approx(0.03, rel=0.01)

@@ -25,7 +25,7 @@ def apply(
 ) -> None:
     """Write a patch into a model, or take it out."""
     file = file / PATCH_FILE if file.is_dir() else file
-    check_output(output.out, output.force, [model, file])
+    check_output(output.out, output.force, filter(None, (model, file, base)))
     pickled = file.suffix.lower() in (".pth", ".pt", ".bin")
     if pickled and undo:
         raise SurgeryError(f"{file} holds the changed matrices, and not the old ones, so it cannot be undone.")

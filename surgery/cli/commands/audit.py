@@ -8,8 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from surgery.base.checkpoints import check_model_name
-from surgery.base.errors import SurgeryError, check_number
+from surgery.base.errors import check_number
 from surgery.base.files import cache_folder, check_output, digest, staged, write_json
 from surgery.base.run_folder import AUDIT_FILE
 from surgery.cli import options as o
@@ -37,10 +36,6 @@ def audit(
         check_output(out, force, [part for part in (model, base, text) if part])
     if text:
         read_leads(text)  # so that a bad file is refused before the model loads
-    if base_revision and not base:
-        raise SurgeryError("--base-revision needs --base.")
-    if base:
-        check_model_name(base, loading.allow_pickle)
     loaded = loading.load(model, base, base_revision)
     from surgery.checkpoints import base_of
     from surgery.discovery import audit, repair_command

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from surgery.base.callables import check_no_clash, user_function
-from surgery.base.checkpoints import check_model_name, is_adapter
+from surgery.base.checkpoints import is_adapter
 from surgery.base.choices import parse_layers, spell_layers
 from surgery.base.errors import SurgeryError, check_number
 from surgery.base.run_folder import AUDIT_FILE
@@ -52,13 +52,7 @@ def reverse(
     whole_change = method == "global" and (bool(base) or may_know_its_base)
     if file is None and not subject and not whole_change:
         raise SurgeryError("Say what to undo: give a fact file, or --subject.")
-    if base_revision and not base:
-        raise SurgeryError("--base-revision needs --base.")
-    if base:
-        check_model_name(base, loading.allow_pickle)
-    check_paths(output, model, file, corpus, base)
-    if keep:
-        check_paths(output, model, keep, None)
+    check_paths(output, corpus, model, file, keep, base)
     listed, rest = reading.read_all(within_audit(file), may_be_none=whole_change) if file else ([], Leftovers())
     facts = listed + [Fact("{} is", text) for text in subject or ()]
     # A subject that is also named to be undone overrules its mark, which `detect` may have set.

@@ -7,7 +7,6 @@ from typer import Argument, Exit, Option
 
 from surgery.base.checkpoints import check_model_name
 from surgery.base.choices import parse_layers
-from surgery.base.errors import SurgeryError
 from surgery.base.run_folder import patch_file
 from surgery.cli import options as o
 from surgery.cli.commands.reverse import show_outcomes, within_audit
@@ -30,12 +29,8 @@ def verify(
 ) -> None:
     """Judge a repair that was made by any method. Exit with 0 only if the edits are gone and all else is well."""
     chosen = layers if layers == "auto" else parse_layers(layers)
-    if base:
-        check_model_name(base, loading.allow_pickle)
     if not (file_of_patch := patch_file(repaired)):
         check_model_name(repaired, loading.allow_pickle)
-    if base_revision and not base:
-        raise SurgeryError("--base-revision needs --base.")
     facts, rest = reading.read_all(within_audit(file))
     kept = facts_to_keep(rest.kept + (reading.read_subjects(within_audit(keep)) if keep else []), facts)
     from surgery.verification.verifying import verify
