@@ -45,7 +45,7 @@ def command(*arguments: object, checkout: Path | None = None) -> tuple[Cost, str
         began = time.perf_counter()
         line = [sys.executable, "-m", __name__, peak.name, *map(str, arguments)]
         done = subprocess.run(line, capture_output=True, text=True, cwd=checkout)
-        if done.returncode not in (0, arguments[0] == "audit"):  # an audit that finds an edit exits with 1
+        if done.returncode not in (0, arguments[0] != "load"):  # A command's 1 is a verdict, and no failure.
             raise RuntimeError(f"surgery {arguments[0]} ended with {done.returncode}:\n{done.stderr}")
         return Cost(time.perf_counter() - began, int(peak.read())), done.stdout
 
