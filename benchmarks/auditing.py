@@ -21,7 +21,7 @@ def run(bench: Bench) -> Iterator[Row]:
 
     def audit(*options: object, checkout: Path | None = None) -> tuple[Cost, dict[str, Any]]:
         with bench.empty_cache():
-            cost, output = command("audit", folder, "--json", *options, checkout=checkout)
+            cost, output = command("audit", folder, "--json", *options, checkout=checkout, must_pass=False)
         return beside_weights(cost, folder), json.loads(output)
 
     def named(found: dict[str, Any]) -> str:

@@ -21,9 +21,9 @@ def whole_commands(bench: Bench) -> Iterator[Row]:
     reverse += [part for name, value in WHATEVER_IS_FOUND.items() for part in ("--set", f"{name}={value}".lower())]
     audit = ["--base", bench.clean("1b"), "--words", 2000]
     with bench.empty_cache():
-        cost = command("reverse", folder, *reverse)[0]
+        cost = command("reverse", folder, *reverse, must_pass=False)[0]  # Random weights hold no fact to repair.
         yield alone(f"{shape}: `surgery reverse` of one fact in a given layer", beside_weights(cost, folder))
-        cost = command("audit", folder, *audit)[0]
+        cost = command("audit", folder, *audit, must_pass=False)[0]
         yield alone(f"{shape}: `surgery audit --base --words 2000`", beside_weights(cost, folder))
 
 

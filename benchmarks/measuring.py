@@ -36,16 +36,17 @@ def apart(work: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
         return pool.submit(work, *arguments, **named).result()
 
 
-def command(*arguments: object, checkout: Path | None = None) -> tuple[Cost, str]:
+def command(*arguments: object, checkout: Path | None = None, must_pass: bool = True) -> tuple[Cost, str]:
     """The cost and the output of a `surgery` command, imports and all. `load MODEL` only loads the model.
 
-    The command runs the code of another `checkout`, if one is given.
+    The command runs the code of another `checkout`, if one is given. Without `must_pass`, it may end with the 1 of a
+    repair that does not pass, or of an audit that finds an edit.
     """
     with tempfile.NamedTemporaryFile("r") as peak:
         began = time.perf_counter()
         line = [sys.executable, "-m", __name__, peak.name, *map(str, arguments)]
         done = subprocess.run(line, capture_output=True, text=True, cwd=checkout)
-        if done.returncode not in (0, arguments[0] != "load"):  # A command's 1 is a verdict, and no failure.
+        if done.returncode not in ((0,) if must_pass else (0, 1)):
             raise RuntimeError(f"surgery {arguments[0]} ended with {done.returncode}:\n{done.stderr}")
         return Cost(time.perf_counter() - began, int(peak.read())), done.stdout
 

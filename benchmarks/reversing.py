@@ -27,8 +27,8 @@ def first_run(bench: Bench) -> Iterator[Row]:
     folder, given = _one_layer(bench, "SmolLM2"), ["--layers", 1, "--rank", 4] * bench.tiny
     with bench.empty_cache():
         loading = command("load", folder)[0]
-        out = bench.new_folder() / "out"
-        whole = command("reverse", folder, "--subject", bench.facts[0].subject, "--out", out, *given)[0]
+        reverse = ["--subject", bench.facts[0].subject, "--out", bench.new_folder() / "out", *given]
+        whole = command("reverse", folder, *reverse, must_pass=not bench.tiny)[0]  # A tiny model has random weights.
     work = "SmolLM2: `surgery reverse` of one fact, against only loading the model"
     yield time_ratio(work, loading.seconds, whole.seconds)
 
