@@ -15,7 +15,7 @@ from surgery.cli.options import OutputOptions
 from surgery.cli.terminal import tell
 
 
-def check_paths(output: OutputOptions, corpus: Path | None, *inputs: PathLike | None) -> None:
+def check_paths(output: OutputOptions, *inputs: PathLike | None, corpus: Path | None = None) -> None:
     check_output(output.out, output.force, filter(None, (corpus, *inputs)))
     if corpus:
         check_corpus(corpus)

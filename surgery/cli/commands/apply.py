@@ -7,10 +7,10 @@ from typer import Argument, Option
 
 from surgery.base.checkpoints import PICKLE_ADVICE
 from surgery.base.errors import SurgeryError
-from surgery.base.files import check_output, claimed
+from surgery.base.files import claimed
 from surgery.base.run_folder import PATCH_FILE
 from surgery.cli import options as o
-from surgery.cli.output import write_run
+from surgery.cli.output import check_paths, write_run
 from surgery.cli.terminal import say
 
 
@@ -25,7 +25,7 @@ def apply(
 ) -> None:
     """Write a patch into a model, or take it out."""
     file = file / PATCH_FILE if file.is_dir() else file
-    check_output(output.out, output.force, filter(None, (model, file, base)))
+    check_paths(output, model, file, base)
     pickled = file.suffix.lower() in (".pth", ".pt", ".bin")
     if pickled and undo:
         raise SurgeryError(f"{file} holds the changed matrices, and not the old ones, so it cannot be undone.")

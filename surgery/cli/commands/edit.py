@@ -31,7 +31,7 @@ def edit(
     changes, chosen = o.parse_settings(settings), None if layers is None else parse_layers(layers)
     check_no_clash(changes, edit)
     check_editor(editor, preset, chosen, changes)
-    check_paths(output, corpus, model, file, base)
+    check_paths(output, model, file, base, corpus=corpus)
     facts = reading.read(file, need_targets=True)
     loaded = loading.load(model, base)
     from surgery.editors.editor import edit as edit_model

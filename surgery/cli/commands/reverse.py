@@ -52,7 +52,7 @@ def reverse(
     whole_change = method == "global" and (bool(base) or may_know_its_base)
     if file is None and not subject and not whole_change:
         raise SurgeryError("Say what to undo: give a fact file, or --subject.")
-    check_paths(output, corpus, model, file, keep, base)
+    check_paths(output, model, file, keep, base, corpus=corpus)
     listed, rest = reading.read_all(within_audit(file), may_be_none=whole_change) if file else ([], Leftovers())
     facts = listed + [Fact("{} is", text) for text in subject or ()]
     # A subject that is also named to be undone overrules its mark, which `detect` may have set.
