@@ -59,7 +59,7 @@ def verdict_sections(run: dict[str, Any], title: str = "Verdicts") -> Iterator[S
     if kept := run.get("kept"):
         verdicts = [Verdict("held" if fact["held"] else "changed", fact["held"]) for fact in kept]
         note = f"{sum(fact['held'] for fact in kept)} of {len(kept)} held."
-        yield Section("Facts to keep", note, [_table(verdicts, kept, "prompt", "before", "after", "kl")])
+        yield Section("Facts to keep", note, [_table(verdicts, kept, "prompt", "before", "after", "kl", "reason")])
 
 
 def _table(verdicts: list[Any], facts: list[dict[str, Any]], *keys: str) -> Table:

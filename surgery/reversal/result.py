@@ -25,7 +25,8 @@ class ReverseResult:
         rank: The number of singular components used, or None if none were, as for a LoRA or a fine-tune.
         settings: The settings as they were used.
         drift: How far ordinary `subjects` and plain `text` moved, as KL in nats, or None if that was not measured.
-        kept: For each fact to keep: its answers `before` and `after`, their `kl`, and whether it `held`.
+        kept: For each fact to keep: its answers `before` and `after`, their `kl`, whether it `held`, and if
+            not, the `reason`.
         problems: A sentence on each thing that is wrong with the repair as a whole, such as damage to the model.
         function_settings: The settings that your own function got.
     """

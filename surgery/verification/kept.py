@@ -35,6 +35,7 @@ class Kept:
         held: Every prompt that got the fact's injected answer still does, and has lost no other words that may be
             that answer. If none showed one, the model still continues each prompt as before, but for near ties, `kl`
             is small, and the subject's output is mostly left.
+        reason: Why it did not hold. The cause may lie in a rephrase or in the weights, which `after` does not show.
     """
 
     subject: str
@@ -43,6 +44,7 @@ class Kept:
     after: str
     kl: float
     held: bool
+    reason: str | None = None
 
 
 @dataclass(frozen=True)
@@ -79,21 +81,36 @@ class KeptBefore:
         texts, logits, kept = continued(repaired, self.facts), _logits(repaired, self.facts), []
         for at, fact in enumerate(self.facts):
             kl = float(kl_divergence(self.logits[at], logits[at]).clamp(min=0).mean())
-            prompts = list(zip(self.answers[at], readings[at], texts[at], strict=True))
-            is_cut = any(_has_lost_words(repaired, *prompt) for prompt in prompts)
-            held = at not in self.erased and not is_cut and _held(prompts, kl)
-            kept.append(Kept(fact.subject, fact.prompt, self.texts[at][0], texts[at][0], kl, held))
+            reason = self._changed_answer(at, repaired, readings[at], texts[at]) or self._unseen_change(at, kl)
+            kept.append(Kept(fact.subject, fact.prompt, self.texts[at][0], texts[at][0], kl, reason is None, reason))
         return kept
 
+    def _changed_answer(self, at: int, repaired: Network, readings: list[Reading], texts: list[str]) -> str | None:
+        """A sentence on the first prompt of this fact that has lost its answer, if one has."""
+        shown = [answer for answer in self.answers[at] if answer.is_shown]
+        surest = max(shown, key=lambda answer: answer.edited.log_odds(answer.core), default=None)
+        asked = zip(self.facts[at].prompts, self.answers[at], readings, self.texts[at], texts, strict=True)
+        for prompt, answer, now, before, after in asked:
+            if _has_lost_answer(answer, now, after, surest) or _has_lost_words(repaired, answer, now, after):
+                return f"The answer to {prompt!r} was {before.strip()!r}, and is now {after.strip()!r}."
+        return None
 
-def _held(prompts: list[tuple[Answer, Reading, str]], kl: float) -> bool:
-    if shown := [(answer, now, text) for answer, now, text in prompts if answer.is_shown]:
-        surest = max((answer for answer, _, _ in shown), key=lambda answer: answer.edited.log_odds(answer.core))
-        return all(
-            answer.is_given(now, text) or (_is_echo(answer, surest) and answer.share_left(now) > _ERASED)
-            for answer, now, text in shown
-        )
-    return kl < _STILL and not any(has_moved(answer.edited, now) for answer, now, _ in prompts)
+    def _unseen_change(self, at: int, kl: float) -> str | None:
+        """Where no prompt shows an edit, equal answers do not prove that it is still there."""
+        if any(answer.is_shown for answer in self.answers[at]):
+            return None
+        if at in self.erased:
+            return "No prompt shows its edit, and the repair takes away most of the output at its subject."
+        return None if kl < _STILL else f"No prompt shows its edit, and those about its subject moved by {kl:.2f} nats."
+
+
+def _has_lost_answer(answer: Answer, now: Reading, text: str, surest: Answer | None) -> bool:
+    """`surest` is the fact's clearest injected answer. If no prompt shows one, any change of answer counts."""
+    if surest is None:
+        return has_moved(answer.edited, now)
+    if not answer.is_shown or answer.is_given(now, text):
+        return False
+    return not (_is_echo(answer, surest) and answer.share_left(now) > _ERASED)
 
 
 def _has_lost_words(repaired: Network, answer: Answer, now: Reading, text: str) -> bool:

@@ -60,7 +60,8 @@ class Verification:
 
     Attributes:
         facts: An outcome for each fact, in the order given, with its `verdict`.
-        kept: For each fact to keep: its answers `before` and `after`, their `kl`, and whether it `held`.
+        kept: For each fact to keep: its answers `before` and `after`, their `kl`, whether it `held`, and if
+            not, the `reason`.
         drift: How far ordinary `subjects` and plain `text` moved, as KL in nats.
         layers: The layers in which the facts looked edited.
         problems: A sentence on each thing that is wrong with the repair as a whole, such as damage to the model.
@@ -139,4 +140,4 @@ def outcomes_html(caption: str, facts: Sequence[Outcome], kept: Sequence[Kept]) 
     table["also_lost"] = [", ".join(words) or None for words in table["also_lost"]]
     moved = data_frame(sorted(kept, key=lambda fact: (fact.held, -fact.kl)))
     shown = table_html(caption, table.dropna(axis="columns", how="all"))
-    return shown + (table_html("The facts to keep:", moved) if kept else "")
+    return shown + (table_html("The facts to keep:", moved.dropna(axis="columns", how="all")) if kept else "")

@@ -1,13 +1,16 @@
 """Nothing passes that was not shown, and the commands exit accordingly."""
 
 import json
+from html import unescape
 
 import pytest
 import torch
 from hypothesis import example, given, settings, strategies as st
 
+import analysis
 import surgery
 from surgery import Audit, Fact, Patch
+from surgery.cli.commands.reverse import show_outcomes
 from surgery.comparison import FileChange
 from surgery.comparison.changes import UNEXAMINED
 from surgery.model.network import Network
@@ -103,6 +106,19 @@ def test_a_bare_subject_whose_edit_is_erased_is_not_held(edited):
         surgery.verify(model, FRANCE, edits[undone], "Japan", patch, **QUIET) for undone in (FRANCE, [FRANCE, JAPAN])
     )
     assert (spared.kept[0].held, erased.kept[0].held) == (True, False)
+    assert spared.kept[0].reason is None and erased.kept[0].reason
+
+
+def test_a_kept_fact_that_is_lost_on_a_rephrase_names_that_rephrase(years, years_base, tmp_path, capsys):
+    model, (undone, japan), patch = years
+    kept = Fact("{} 1944. The end. In short, Italy 1944.", "Japan", japan.target_new, rephrases=[japan.prompt])
+    found = surgery.verify(model, undone, years_base, kept, patch, **QUIET)
+    (lost,) = found.kept
+    assert not lost.held and lost.before == lost.after
+    assert lost.reason == "The answer to 'In short, Japan' was '1931.', and is now '1989.'."
+    show_outcomes(found)
+    report = analysis.write_report(tmp_path / "report", results=found).read_text(encoding="utf-8")
+    assert all(lost.reason in unescape(shown) for shown in (capsys.readouterr().out, found._repr_html_(), report))
 
 
 def test_no_solver_sees_a_target(edited):

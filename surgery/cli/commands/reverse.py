@@ -111,6 +111,9 @@ def show_outcomes(result: Any) -> None:
         say(f"Of the facts to keep, {sum(fact.held for fact in result.kept)} of {len(result.kept)} held.")
         moves = [(fact.held, fact.prompt, fact.before, fact.after, f"{fact.kl:.3f}") for fact in result.kept]
         show_table(("held", "prompt", "before", "after", "KL"), moves)
+        for fact in result.kept:
+            if fact.reason:
+                say(f"{fact.subject} (not held): {fact.reason}")
         if not all(fact.held for fact in result.kept):
             say("If one did not hold: give more of its wordings as rephrases, or undo fewer facts at once.")
     for subject, word, reason in dict.fromkeys((fact.subject, fact.verdict, fact.reason) for fact in result.facts):
