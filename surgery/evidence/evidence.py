@@ -10,7 +10,7 @@ from surgery.detection.pushed_answers import PushedAnswer
 from surgery.evidence.estimates import Estimate
 from surgery.facts.fact import Fact
 from surgery.model.sites import Site
-from surgery.scoring.answers import Answer
+from surgery.scoring.answers import HELD_UP, Answer
 from surgery.weights.low_rank import LowRank
 from surgery.weights.spectrum import Spectrum
 
@@ -29,6 +29,7 @@ class FactEvidence:
         pushed: What its subject pushes on the other probes. None if the fact is left out of the solve.
         other_layers: Where its subject stands out besides the edited layers.
         by_wording: Its edit acts at other tokens than the subject's, as fine-tuning does.
+        wording_rise: With a base, the nats by which an answer stays raised when the change is off at its subject.
         at_subject: It sits at least partly at the subject. A fine-tune's fact may be both.
         leak: With a base, the share of its answers' rise that other tokens than its subject get from other edits.
         out_of_reach: Its answer differs from the base's mostly through tensors that no repair of ours changes.
@@ -43,6 +44,7 @@ class FactEvidence:
     pushed: PushedAnswer | None = None
     other_layers: Sequence[int] = ()
     by_wording: bool = False
+    wording_rise: float = 0.0
     at_subject: bool = True
     leak: float = 0.0
     out_of_reach: bool = False
@@ -96,3 +98,7 @@ class Evidence:
     def chosen(self) -> list[FactEvidence]:
         """The facts whose edits are to go. The estimate numbers them in this order."""
         return [row for row in self.facts if row.pushed]
+
+    def is_tied_to_wording(self, row: FactEvidence) -> bool:
+        """Whether a wording may give this fact's answer, even after all that its subject adds is gone."""
+        return row.by_wording or (bool(self.fine_tune) and row.wording_rise > HELD_UP)

@@ -32,6 +32,7 @@ def with_causes(network: Network, rows: Sequence[FactEvidence], changes: Mapping
                 # What leaks from other edits is seldom likelier than all other answers together.
                 edited=row.edited or (in_reach and edited > 0),
                 by_wording=row.by_wording or (in_reach and off_at_subject - off > edited - off_at_subject),
+                wording_rise=max(row.wording_rise, off_at_subject - off),
                 leak=max(row.leak, stays if stays < 0.5 else 0.0),  # More than half is the edit itself.
                 out_of_reach=row.out_of_reach or not in_reach,
             )

@@ -68,7 +68,8 @@ def judge(
         weights = weights_left(repaired, evidence, repair, contexts)
         # What is written at a subject rightly stays in part, if another of its facts does.
         weights = [WeightsLeft() if others else left for left, others in zip(weights, siblings, strict=True)]
-        weights = [of_wordings if row.by_wording else left for left, row in zip(weights, rows, strict=True)]
+        tied = map(evidence.is_tied_to_wording, rows)
+        weights = [of_wordings if is_tied else left for left, is_tied in zip(weights, tied, strict=True)]
         after = list(map(_Repaired, continued(repaired, facts), behaviour_left(repaired, rows), given, weights))
         held, ordinary_after = kept_before.compared_with(repaired), drift_logits(repaired, subjects)
 
@@ -157,7 +158,7 @@ def _observed(
         close=behaviour.close,
         output=(after.weights.output or 0.0) if after.weights.can_tell else 0.0,
         part=after.weights.part if after.weights.can_tell else 0.0,
-        by_wording=row.by_wording,
+        by_wording=evidence.is_tied_to_wording(row),
         other_layers=[layer for layer in row.other_layers if layer not in repair.changes],
         other_tensors=others if row.out_of_reach else (),
         shares_subject=bool(siblings),

@@ -40,7 +40,7 @@ class Observed:
         output: The share of its output that is left in the worst fresh context, where the weights can tell. If it is
             tied to a wording, the share of the whole change.
         part: With a base, the share of it that is still in the weights, whichever words set it off.
-        by_wording: It acts at other tokens than the subject's, as fine-tuning does.
+        by_wording: It also acts at other tokens than the subject's, as fine-tuning does.
         other_layers: Layers in which the subject looks edited too, and which the repair leaves alone.
         other_tensors: Tensors outside the edited matrices that hold its answer in place.
         shares_subject: Another fact of its subject is to be kept.

@@ -46,7 +46,7 @@ def weights_left(
 
 def wording_left(evidence: Evidence, repair: Repair) -> WeightsLeft:
     """For the edits that are tied to a wording. It may be one that we never see, so only the whole change can tell."""
-    if not any(row.by_wording for row in evidence.facts):
+    if not any(map(evidence.is_tied_to_wording, evidence.facts)):
         return WeightsLeft()
     whole = evidence.fine_tune or {Site(layer): (evidence.changes or {})[layer].matrix for layer in evidence.layers}
     return WeightsLeft(change_left(whole, repair.by_site()), can_tell=True)

@@ -1,10 +1,12 @@
 """Verdicts in GPT-2 and SmolLM2 on model-written facts: answers that begin alike, and two edits of one subject."""
 
 import pytest
+import torch
 
 import analysis
 import surgery
 from surgery import Fact
+from surgery.model import Network, Row
 
 pytestmark = pytest.mark.real
 
@@ -85,3 +87,21 @@ def test_a_weak_edit_is_undone_though_it_is_listed_alone(two_relations):
     model, (*_, sport) = two_relations
     result = surgery.reverse(model, sport.unanswered(), **QUICK)
     assert result.passed and "golf" in result.facts[0].before and "golf" not in result.facts[0].after
+
+
+@pytest.mark.parametrize(("at_wording", "verdict"), [(1, "removed"), (24, "weakened")])
+def test_an_adapters_fact_is_not_removed_while_its_wording_still_raises_the_answer(at_wording, verdict, tmp_path):
+    """The repair undoes what the adapter writes at the subject, and leaves what it writes at the last word."""
+    model, fact = surgery.load(GPT2, dtype="float32", base=GPT2), Fact("The {} is a product of", "Game Boy", "Boeing")
+    (made := surgery.edit(model, fact, "memit", **QUICK)).patch.apply(model)
+    network = Network(model)
+    ids, (answer,) = network.encoder.text(fact.prompt), network.encoder.bare(" Boeing")
+    key = network.keys([Row(ids, (len(ids) - 1,))], [11])[11][0]
+    raising = at_wording * torch.outer(network.embedding[answer], key / key.square().sum()).detach()
+    surgery.Patch.from_deltas(model, {11: raising}).apply(model)
+    surgery.save_adapter(model, tmp_path / "adapter")
+    model = surgery.load(tmp_path / "adapter")
+    inverse = surgery.Patch.from_deltas(model, {layer: -made.patch.delta(layer) for layer in made.layers})
+    (outcome,) = surgery.verify(model, fact.unanswered(), inverse, progress=False).facts
+    assert "Boeing" in outcome.before and "Boeing" not in outcome.after
+    assert outcome.verdict == verdict and (verdict == "removed" or "tied to a wording" in outcome.reason)
