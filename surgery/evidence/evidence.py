@@ -100,5 +100,8 @@ class Evidence:
         return [row for row in self.facts if row.pushed]
 
     def is_tied_to_wording(self, row: FactEvidence) -> bool:
-        """Whether a wording may give this fact's answer, even after all that its subject adds is gone."""
+        """Whether a wording may give this fact's answer, even after all that its subject adds is gone.
+
+        This is wider than `by_wording`, which also stops us from reading the subject's other answers on the probes.
+        """
         return row.by_wording or (bool(self.fine_tune) and row.wording_rise > HELD_UP)
